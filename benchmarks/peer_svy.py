@@ -1,6 +1,7 @@
 """The same work in `svy`: impute once with numpy, resample the first stage, and estimate.
 
-Usage: peer_svy.py {total,domains,median,weights,raking} DATA.parquet REPLICATES [OUTPUT]
+Usage: peer_svy.py WORK DATA.parquet REPLICATES [OUTPUT]
+WORK is one of total, domains, median, weights, raking and production.
 """
 
 import sys
@@ -25,9 +26,12 @@ sample = svy.Sample(frame, svy.Design(wgt="w", psu="psu"))
 sample = sample.weighting.create_bs_wgts(int(replicates), rstate=1)
 if work == "raking":
     sample = sample.weighting.rake(controls=raking_totals())
+if work == "production":
+    sample = sample.weighting.rake(controls=raking_totals(("region", "age_group"), 0))
+    print(sample.estimation.median("y", by="region", method="replication"))
 if work == "weights":
     sample.data.write_parquet(sys.argv[4])
-elif work == "domains":
+elif work in ("domains", "production"):
     print(sample.estimation.mean("y", by=["region", "age_group"], method="replication"))
 elif work == "median":
     print(sample.estimation.median("y", method="replication"))

@@ -79,10 +79,12 @@ def awkward(kind: str) -> pl.DataFrame:
     )
 
 
-def raking_totals() -> dict[str, dict[int, float]]:
-    shares = np.linspace(0.09, 0.11, 10)
+def raking_totals(
+    names: tuple[str, ...] = ("region", "age_group", "trade"), spread: float = 0.01
+) -> dict[str, dict[int, float]]:
+    shares = np.linspace(0.1 - spread, 0.1 + spread, 10)
     margin = {level: float(POPULATION * share) for level, share in enumerate(shares, 1)}
-    return dict.fromkeys(("region", "age_group", "trade"), margin)
+    return dict.fromkeys(names, margin)
 
 
 if __name__ == "__main__":
