@@ -1,46 +1,50 @@
-"""Flags of units in replicates, packed eight to a byte until a layout is asked for."""
-
-from functools import cached_property
+"""Flags of units in replicates, packed eight to a byte until they are used."""
 
 import numpy as np
 
 from survboot.arrays import Array
+from survboot.arrays.cached import cached
 
-_STRETCH = 1 << 15  # units at a time, few enough for the processor's cache
-_LOW_BITS = np.uint64(0x0101010101010101)
+# Three exchanges turn a word's 8 × 8 bits about their diagonal: how far, and which bits.
+_EXCHANGES = ((7, 0x00AA00AA00AA00AA), (14, 0x0000CCCC0000CCCC), (28, 0x00000000F0F0F0F0))
+_STRETCH = 1 << 17  # bytes at a time, few enough for the processor's cache
 
 
 class Bits:
-    """`packed` is (replicates × bytes), and `place` gives the number of each unit's bit."""
+    """`packed` is (replicates × bytes), and `places` gives the number of each unit's bit."""
 
-    def __init__(self, packed: Array, place: "Places") -> None:
-        self._packed, self._place = packed, place
-        self.size = len(packed)
+    def __init__(self, packed: Array, places: Array) -> None:
+        self.packed, self.places, self.size = packed, places, len(packed)
 
-    @cached_property
+    def only(self, groups: Array) -> "Bits":
+        """Flags that need be right only in some groups (replicates × groups)."""
+        return self
+
+    @cached
     def by_replicate(self) -> Array:
         """(replicates × units), 0 or 1."""
-        return np.unpackbits(self._packed, axis=1, bitorder="little").take(self._place.bits, axis=1)
+        return np.unpackbits(self.packed, axis=1, bitorder="little").take(self.places, axis=1)
 
-    @cached_property
-    def by_unit(self) -> Array:
-        """(units × replicates). Turning the packed bytes is eight times less work."""
-        turned = np.zeros((self._packed.shape[1], -(-self.size // 8) * 8), np.uint8)
-        turned[:, : self.size] = self._packed.T
-        flags = np.empty((len(self._place.bits), turned.shape[1]), np.uint8)
-        for start in range(0, len(flags), _STRETCH):
-            stretch = slice(start, start + _STRETCH)
-            np.take(turned, self._place.bytes[stretch], axis=0, out=flags[stretch], mode="clip")
-            words = flags[stretch].view(np.uint64)
-            for column in words.T:
-                column >>= self._place.shifts[stretch]
-            words &= _LOW_BITS
-        return np.ascontiguousarray(flags[:, : self.size])
+    def of_units(self, units: Array) -> Array:
+        """(…, replicates), 0 or 1."""
+        packed = self._by_bit.take(self.places.take(units), axis=0)
+        flags = np.unpackbits(packed, bitorder="little")
+        return flags.reshape(*units.shape, 8 * packed.shape[-1])[..., : self.size]
 
-
-class Places:
-    """Where the units' bits lie, which is the same in every block."""
-
-    def __init__(self, bits: Array) -> None:
-        self.bits = bits
-        self.bytes, self.shifts = (bits >> 3).astype(np.int32), (bits & 7).astype(np.uint8)
+    @cached
+    def _by_bit(self) -> Array:
+        """(bits × bytes), with eight replicates to a byte."""
+        width, length = -(-self.size // 8), self.packed.shape[1]
+        by_bit, step = np.empty((8 * length, width), np.uint8), max(_STRETCH // (8 * width), 1)
+        for start in range(0, length, step):
+            part = self.packed[:, start : start + step]
+            turned = np.zeros((width, part.shape[1], 8), np.uint8)
+            for replicate, row in enumerate(part):
+                turned[replicate // 8, :, replicate % 8] = row
+            words = turned.view("<u8")
+            for distance, mask in _EXCHANGES:
+                differing = (words ^ (words >> np.uint64(distance))) & np.uint64(mask)
+                words ^= differing ^ (differing << np.uint64(distance))
+            for byte, column in enumerate(turned):
+                by_bit[8 * start : 8 * (start + step), byte] = column.ravel()
+        return by_bit

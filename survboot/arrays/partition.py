@@ -13,6 +13,8 @@ _STRETCH = 8192  # entries in one product, few enough for the processor's cache
 
 def compact(keys: Array, bound: int) -> tuple[Array, Array]:
     """Number the distinct keys (all below `bound`) in order: each entry's number, and the keys."""
+    if bound == 1 and len(keys):
+        return keys.astype(np.intp, copy=False), np.arange(1)
     if bound <= 4 * len(keys) + 1024:
         present = np.zeros(bound, bool)
         present[keys] = True
@@ -25,13 +27,21 @@ def compact(keys: Array, bound: int) -> tuple[Array, Array]:
 
 def cross(first: Array, first_count: int, second: Array, count: int) -> tuple[Array, Array]:
     """`compact` for pairs of codes. A pair's key is first × count + second."""
-    return compact(first * np.int64(count) + second, first_count * count)
+    if first_count == 1:
+        return compact(second, count)
+    keys = first * np.int64(count)
+    keys += second
+    return compact(keys, first_count * count)
 
 
 def member(codes: Array, count: int) -> Array:
-    """The position of one entry of each code."""
+    """The position of the first entry of each code."""
     positions = np.zeros(count, np.intp)
-    positions[codes[::-1]] = np.arange(len(codes) - 1, -1, -1)
+    if len(codes) > 8 * count:  # the rows of a unit mostly stand together
+        starts = np.flatnonzero(np.append(True, codes[1:] != codes[:-1]))[::-1]
+        positions[codes[starts]] = starts
+    else:
+        positions[codes[::-1]] = np.arange(len(codes) - 1, -1, -1)
     return positions
 
 
@@ -59,7 +69,7 @@ class Bucket(NamedTuple):
 def buckets(starts: Array, sizes: Array, entries: int = 2**62) -> Iterator[Bucket]:
     """Buckets of at most about `entries` entries, which let one numpy call serve many stretches."""
     used = np.flatnonzero(sizes)
-    grade = np.ceil(3 * np.log2(sizes[used])).astype(np.intp)
+    grade = np.ceil(5 * np.log2(sizes[used])).astype(np.intp)
     for value in np.flatnonzero(np.bincount(grade)):
         members = used[grade == value]
         steps = np.arange(sizes[members].max())
@@ -74,11 +84,18 @@ class Partition:
     """Entries sorted by cell. An entry points to a row, and a row may have several entries."""
 
     def __init__(self, rows: Array, cells: Array, count: int) -> None:
-        self.order = stable_order(cells)
+        self.order = None if count == 1 else stable_order(cells)
         self.rows = self.sort(rows)
         self.count = count
-        bounds = np.searchsorted(self.sort(cells), np.arange(count + 1))
+        bounds = np.array([0, len(rows)])
+        if count != 1:
+            bounds = np.searchsorted(self.sort(cells), np.arange(count + 1))
         self.starts, self.sizes = bounds[:-1], np.diff(bounds)
+
+    @classmethod
+    def whole(cls, rows: Array) -> "Partition":
+        """All in one cell."""
+        return cls(rows, np.broadcast_to(np.intp(0), len(rows)), 1)
 
     @cached_property
     def cells(self) -> Array:

@@ -1,10 +1,8 @@
-"""What each command does."""
+"""What each command does. What only one of them needs is imported there, for a quick start."""
 
 from collections.abc import Callable
 from functools import partial
-from importlib import import_module
 from pathlib import Path
-from threading import Thread
 
 from survboot.cli.call import Call, Destination
 from survboot.cli.console import terminal_width
@@ -14,15 +12,9 @@ from survboot.files.write import Batches, format_of
 from survboot.parallel.runner import Runner
 from survboot.plan.survey import Job, Survey
 from survboot.report import terminal
-from survboot.report.setup_code import setup_code, setup_path
-from survboot.report.starter import starter_design
-from survboot.report.summary import check_text
 from survboot.report.tables import estimates_batches, replicates_batches
 from survboot.results import estimates
-from survboot.results.completed import imputed_table
-from survboot.results.profile import profile
 from survboot.results.rows import rows_to_frame
-from survboot.results.weights import advice, check_request, replicate_weights
 from survboot.spec.design import Design, Input
 from survboot.spec.fields import validate
 
@@ -44,8 +36,6 @@ def _estimate(call: Call, run: Callable[[Survey, Runner], estimates.Estimates]) 
         call.beside(call.report, _report_kind),
         call.beside(call.save_replicates, format_of),
     )
-    # The intervals need it, and it loads while the file is read.
-    Thread(target=import_module, args=["scipy.special"], daemon=True).start()
     results = run(survey := job.open(call.data), call.runner)
     call.warn(results.warnings)
     if page and page.path and page.kind == "xlsx":
@@ -54,6 +44,7 @@ def _estimate(call: Call, run: Callable[[Survey, Runner], estimates.Estimates]) 
         write_workbook(results, page.path)
     elif page:
         from survboot.report.page import estimates_page
+        from survboot.results.profile import profile
 
         page.write_text(estimates_page(results, profile(survey)))
     if saved:
@@ -83,6 +74,9 @@ def _open_rows(call: Call, job: Job) -> Survey:
 
 
 def _weights(call: Call) -> None:
+    from survboot.report.setup_code import setup_code, setup_path
+    from survboot.results.weights import advice, check_request, replicate_weights
+
     job, main = _job(call), call.destination()
     check_request(job.design, call.carry)
     script = None
@@ -103,12 +97,16 @@ def _weights(call: Call) -> None:
 
 
 def _impute(call: Call) -> None:
+    from survboot.results.completed import imputed_table
+
     job, main = _job(call), call.destination()
     survey = _open_rows(call, job)
     _write_rows(call, main, imputed_table(survey, call.kept, main.kind, survey.notes), survey.notes)
 
 
 def _check(call: Call) -> None:
+    from survboot.report.summary import check_text
+
     job = _job(call)
     named = call.output is not None and call.output.suffix == ".json"
     main = call.destination("json" if call.format == "json" or named else "table")
@@ -121,6 +119,8 @@ def _check(call: Call) -> None:
 
 
 def _init(call: Call) -> None:
+    from survboot.report.starter import starter_design
+
     if call.output and call.output.is_file():
         raise SurvbootError(f"{call.output}: `init` does not replace a file. Choose a new name.")
     given = {"encoding": call.encoding, "separator": call.separator, "sheet": call.sheet}

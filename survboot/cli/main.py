@@ -64,9 +64,10 @@ def tune_process() -> None:
     """Settings that only a program, and never a library, may make. They come before numpy loads."""
     # Blocks of replicates fill the cores, and BLAS threads would only slow the start.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    # polars shall give back a file's columns soon after they are coded.
-    os.environ.setdefault("_RJEM_MALLOC_CONF", "dirty_decay_ms:100,muzzy_decay_ms:0")
-    gc.set_threshold(200_000)  # imports make many objects and little garbage
+    # polars shall give back a file's columns soon after they are coded, yet reuse a block's.
+    options = "dirty_decay_ms:100,muzzy_decay_ms:0,oversize_threshold:0"
+    os.environ.setdefault("_RJEM_MALLOC_CONF", options)
+    gc.set_threshold(1_000_000)  # imports make many objects and little garbage
     if sys.platform == "linux":
         import ctypes
 

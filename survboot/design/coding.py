@@ -3,7 +3,7 @@
 import re
 import unicodedata
 from collections.abc import Collection, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 import polars as pl
@@ -41,9 +41,8 @@ class Coded(NamedTuple):
         return Coded(codes, self.levels[used])
 
 
-def code_integers(values: Array) -> Coded:
-    low = int(values.min())
-    codes, distinct = compact(values - low if low else values, int(values.max()) - low + 1)
+def _code_integers(values: Array, low: int, high: int) -> Coded:
+    codes, distinct = compact(np.subtract(values, low, dtype=np.int64), high - low + 1)
     return Coded(codes.astype(np.int32), distinct + low)
 
 
@@ -60,9 +59,9 @@ def ordered_levels(labels: pl.Series) -> pl.Series:
 def code_column(table: Table, name: str) -> Coded:
     column = table.frame.get_column(name)
     if column.dtype in (pl.Int8, pl.Int16, pl.Int32, pl.Int64) and name not in table.missing:
-        values = column.to_numpy()
-        if not column.has_nulls() and max(-int(values.min()), int(values.max())) < 2**61:
-            return code_integers(values.astype(np.int64, copy=False))
+        low, high = cast(tuple[int, int], (column.min(), column.max()))
+        if not column.has_nulls() and max(-low, high) < 2**61:
+            return _code_integers(column.to_numpy(), low, high)
     if column.dtype in (pl.Categorical, pl.Null) or isinstance(column.dtype, pl.Enum):
         column = column.cast(pl.String)
     cells = column.drop_nulls().unique()

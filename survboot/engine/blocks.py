@@ -31,15 +31,17 @@ _FALLBACKS = {
 
 def _spans(pipeline: Pipeline, runner: Runner) -> list[range]:
     weighting, count, passes = pipeline.weighting, pipeline.scheme.count, pipeline.passes
-    by_group = all(route.by_group for _, routes in passes for route in routes)
+    lean = pipeline.scheme.by_group and not weighting.by_rows
+    lean = lean and not any(route.by_rows for _, routes in passes for route in routes)
     cost = max(
         a.bytes_per_replicate + b.bytes_per_replicate for a, routes in passes for b in routes
     )
-    cost += len(weighting.weights) * (64 if weighting.steps else 6 if by_group else 16)
+    per_row = 1 if lean else 64 if weighting.by_rows else 24 if weighting.steps else 16
+    cost += per_row * len(weighting.weights) + pipeline.scheme.bytes_per_replicate
     cost += sum(step.bytes_per_replicate for step in weighting.steps)
-    # Each block reads all the features once, which is the main cost of the quick route.
-    size = max(int(_BLOCK_BYTES / cost), 16 if by_group else 1)
-    # numpy fetches rows of 16 or 32 bytes much faster than those of other sizes.
+    # Each block reads all the features once, which is the main cost of the quick routes.
+    size = max(int(_BLOCK_BYTES / cost), 8 if lean else 1)
+    # Flags are packed by eight replicates, and threads need several blocks each to end together.
     size = min(2 ** round(math.log2(size)), 256, -(-count // runner.workers))
     needed = size * cost * (1 if runner.scheduler else runner.workers)
     limits.check_memory(needed, "A block of replicates", "Lower `--jobs`, or use fewer domains.")

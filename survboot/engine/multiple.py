@@ -84,8 +84,8 @@ class AfreshInCopies(Afresh):
     def complete(self, block: Block, span: range) -> Completed:
         """The fits see each row's whole factor, and the statistics its share on each copy."""
         wide = Block(block.factor.take(self.source, axis=1))
-        if block.adjusted:
-            wide.adjusted = block.ratio.take(self.source, axis=1), block.adjusted[1][self.source]
+        if block.full_ratio is not None:
+            wide.adjust(block.ratio.take(self.source, axis=1), block.full_ratio[self.source])
         share = np.where(self.split, (wide.factor > self.copy) / np.maximum(wide.factor, 1), 1)
         wide.weights = block.weights.take(self.source, axis=1) * share
         return super().complete(wide, span)

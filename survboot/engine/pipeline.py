@@ -45,7 +45,7 @@ class Imputer:
 
 class Route(Protocol):
     bytes_per_replicate: float
-    by_group: bool  # whether it does without the replicates' weights row by row
+    by_rows: bool  # whether it needs each row's weight in each replicate
 
     def __call__(self, completed: Completed) -> Array:
         """An estimand's results: (replicates × rows), or (replicates, imputations, rows)."""

@@ -25,12 +25,8 @@ class Redraw(Imputer):
         purpose: Purpose = Purpose.REDRAW,
         part: int = 0,
     ) -> None:
-        self.links, self.seed, self.purpose, self.part = (
-            links_behind(plan.data.chain, names),
-            seed,
-            purpose,
-            part,
-        )
+        self.links = links_behind(plan.data.chain, names)
+        self.seed, self.purpose, self.part = seed, purpose, part
         items = items_of(self.links)
         width = max((len(m.predictors.terms) for item in items for m in item.methods), default=0)
         arrays = len(self.links) + sum(len(item.names) - 1 for item in items) + 4 + 4 * width

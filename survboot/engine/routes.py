@@ -2,9 +2,10 @@
 
 from survboot.arrays import Array
 from survboot.arrays.cell_sums import CellSums, SharedSums
-from survboot.engine.donors import ByDonors
+from survboot.engine.donors import ByDonors, ByDonorShares
 from survboot.engine.pipeline import Completed, Route
 from survboot.engine.shift import Shift
+from survboot.engine.window import ByWindow
 from survboot.imputation.gap_sums import GapSums
 from survboot.imputation.refit import FitKey
 from survboot.plan.composite import Composite
@@ -21,6 +22,11 @@ def route_for(estimand: Estimand, shift: Shift | None, shared: SharedSums | None
         return ByParts(estimand, routes)
     if shared and ByTotals.applies(estimand, shift):
         return ByTotals(estimand, shift, shared)
+    if shared and ByWindow.applies(estimand, shift):
+        return ByWindow(estimand, shift, shared)
+    if shared and shift and ByDonorShares.applies(estimand, shift):
+        threshold = route_for(estimand.threshold, shift, shared) if estimand.threshold else None
+        return ByDonorShares(estimand, shift, threshold)
     if shift and ByDonors.applies(estimand, shift):
         return ByDonors(estimand, shift)
     if shift:
@@ -33,7 +39,7 @@ class ByParts:
 
     def __init__(self, estimand: Composite, routes: list[Route]) -> None:
         self.estimand, self.routes = estimand, routes
-        self.by_group = all(route.by_group for route in routes)
+        self.by_rows = any(route.by_rows for route in routes)
         self.bytes_per_replicate = max(r.bytes_per_replicate for r in routes) + 24 * estimand.size
 
     def __call__(self, completed: Completed) -> Array:
@@ -43,13 +49,11 @@ class ByParts:
 class ByRows:
     """The general route: compute the statistic from each row's weight and values."""
 
-    by_group = False
+    by_rows = True
 
     def __init__(self, estimand: Estimand) -> None:
-        self.estimand, copies = (
-            estimand,
-            max(v.size // len(estimand.cells) for v in estimand.values),
-        )
+        self.estimand = estimand
+        copies = max(values.size // len(estimand.cells) for values in estimand.values)
         arrays = estimand.statistic.arrays + 6 * estimand.domains.varies
         self.bytes_per_replicate = 8.0 * arrays * len(estimand.cells) * copies
 
@@ -63,6 +67,8 @@ class ByRows:
 class ByTotals:
     """The quick route: sums by matrix products, corrected by the change in the fits."""
 
+    by_rows = False
+
     @staticmethod
     def applies(estimand: Estimand, shift: Shift | None) -> bool:
         """To functions of totals in fixed domains, whose change is linear in sums over the gaps."""
@@ -71,10 +77,8 @@ class ByTotals:
             return False
         if not shift:
             return True
-        methods = [shift.methods[name] for name in estimand.imputed]
-        chained = any(n in shift.methods for m in methods for n in m.pools.rule.predictors)
         fractional = isinstance(statistic, Count) and statistic.fractional
-        return all(method.linear for method in methods) and not chained and not fractional
+        return shift.is_linear(estimand.imputed) and not fractional
 
     def __init__(self, estimand: Estimand, shift: Shift | None, shared: SharedSums) -> None:
         assert isinstance(estimand.statistic, Total)
@@ -94,9 +98,6 @@ class ByTotals:
                 self.corrections.append((column, key, sums))
         parts: list[CellSums | GapSums] = [self.sums, *(sums for _, _, sums in self.corrections)]
         self.bytes_per_replicate = 32.0 * estimand.size + sum(p.bytes_per_replicate for p in parts)
-        self.by_group = self.sums.by_group and all(
-            c[2].cell_sums.by_group for c in self.corrections
-        )
 
     def __call__(self, completed: Completed) -> Array:
         totals = completed.block.totals(self.sums)

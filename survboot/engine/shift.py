@@ -23,17 +23,17 @@ class Shift(Imputer):
     """Routes ask for fits and columns first; `complete` then makes only those."""
 
     def __init__(self, plan: Plan, variance: Variance, shared: SharedSums | None) -> None:
-        self.variant, self._shared, self.methods = (
-            VARIANTS[variance.variant],
-            shared,
-            shifting_methods(plan.data),
-        )
-        self._completed, self._depth = (
-            plan.data.completed,
-            len(plan.sample.stages[: variance.stages]),
-        )
+        self.variant, self.methods = VARIANTS[variance.variant], shifting_methods(plan.data)
+        self._shared, self._completed = shared, plan.data.completed
+        self._depth = len(plan.sample.stages[: variance.stages])
         self._refitters: dict[FitKey, Refitter] = {}
         self._columns: set[str] = set()
+
+    def is_linear(self, names: Iterable[str]) -> bool:
+        """Whether their gaps move with a linear fit, on predictors that do not move themselves."""
+        methods = [self.methods[name] for name in names]
+        chained = any(n in self.methods for m in methods for n in m.pools.rule.predictors)
+        return all(method.linear for method in methods) and not chained
 
     def ask_for_fit(self, name: str, levels: Iterable[float] = ()) -> tuple[FitKey, Refitter]:
         key, method = (name, tuple(levels)), self.methods[name]

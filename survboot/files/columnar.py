@@ -45,7 +45,7 @@ def read_parts(folder: Path, name: str, choose: Chooser) -> Table:
                 f"{quoted(differing)}, or in its type. Write all parts alike."
             )
     table = _load(pl.concat(scans, how="diagonal"), name, choose)
-    table.sha256, table.detected = digest.hexdigest(), {"parts": len(parts)}
+    table.sha256, table.detected = digest.hexdigest, {"parts": len(parts)}
     return table
 
 

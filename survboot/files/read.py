@@ -4,9 +4,11 @@ import hashlib
 import io
 import os
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from pathlib import Path
+from typing import IO
 
 import polars as pl
 
@@ -15,12 +17,11 @@ from survboot.errors import SurvbootError, shorten
 from survboot.files.columnar import read_columnar, read_parts
 from survboot.files.containers import Content, bytes_of, head_of, size_of, unpacked
 from survboot.files.delimited import read_delimited
-from survboot.files.spreadsheet import read_spreadsheet
-from survboot.files.statistical import read_statistical
 from survboot.files.table import Chooser, Table, select
 from survboot.spec.design import Input
 
 DataSource = str | os.PathLike[str] | pl.DataFrame | pl.LazyFrame
+_HASHED_AT_ONCE = 1 << 22  # bytes, so many that the thread seldom waits for the interpreter
 
 
 def read_table(source: DataSource, options: Input, choose: Chooser = list) -> Table:
@@ -46,7 +47,7 @@ def _from_frame(frame: pl.DataFrame, choose: Chooser) -> Table:
     buffer = io.BytesIO()
     if not any(dtype == pl.Object for dtype in frame.dtypes):
         frame.rechunk().write_ipc(buffer)
-        table.sha256 = hashlib.sha256(buffer.getbuffer()).hexdigest()
+        table.sha256 = _hashing(buffer)
     return table
 
 
@@ -67,25 +68,45 @@ def _from_file(source: str | os.PathLike[str], name: str, options: Input, choose
             )
             table = read_delimited(bytes_of(content), name, options, choose)
         elif kind == "xlsx":
+            from survboot.files.spreadsheet import read_spreadsheet
+
             table = read_spreadsheet(bytes_of(content), name, options, choose)
         elif kind in ("parquet", "arrow", "arrow-stream"):
             table = read_columnar(content, kind, name, choose)
         else:
+            from survboot.files.statistical import read_statistical
+
             table = read_statistical(content, kind, name, options.encoding, choose)
     table.sha256 = digest
     table.detected = {"format": ", ".join([kind, *layers]), **table.detected}
     return table
 
 
-def _content(source: str | os.PathLike[str]) -> tuple[Content, str]:
+def _content(source: str | os.PathLike[str]) -> tuple[Content, Callable[[], str]]:
     """A plain file stays where it is, and a stream is read. With its SHA-256."""
     if source != "-" and Path(source).is_file():
-        with Path(source).open("rb") as file:
-            return Path(source).resolve(), hashlib.file_digest(file, "sha256").hexdigest()
+        return Path(source).resolve(), _hashing(Path(source).open("rb"))
     if source == "-" and sys.stdin is None:
         raise SurvbootError("Standard input is closed. Pipe the data in, or name a file.")
     content = sys.stdin.buffer.read() if source == "-" else Path(source).read_bytes()
-    return content, hashlib.sha256(content).hexdigest()
+    return content, _hashing(io.BytesIO(content))
+
+
+def _hashing(file: IO[bytes]) -> Callable[[], str]:
+    """Hash it on another thread, and close it. The function waits for the SHA-256."""
+
+    def digest() -> str:
+        with file:
+            file.seek(0)
+            sha256 = hashlib.sha256()
+            while chunk := file.read(_HASHED_AT_ONCE):
+                sha256.update(chunk)
+            return sha256.hexdigest()
+
+    pool = ThreadPoolExecutor(1)
+    hashed = pool.submit(digest)
+    pool.shutdown(wait=False)
+    return hashed.result
 
 
 @contextmanager

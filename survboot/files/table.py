@@ -51,7 +51,7 @@ class Table:
     declared_ranges: dict[str, list[Any]] = field(default_factory=dict)
     declared_codes: dict[str, pl.Series] = field(default_factory=dict)
     detected: dict[str, Any] = field(default_factory=dict)
-    sha256: str = ""
+    sha256: Callable[[], str] = str  # a function, since a file is hashed beside the work
     notes: Notes = field(default_factory=Notes)
 
     def spelling_of(self, name: str) -> Spelling | None:

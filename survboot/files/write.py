@@ -11,7 +11,6 @@ from polars.io.plugins import register_io_source
 
 from survboot import limits
 from survboot.errors import Notes, SurvbootError, import_extra, quoted
-from survboot.files.spreadsheet_out import write_spreadsheet
 from survboot.files.staging import descriptor_of
 from survboot.files.statistical_out import check_column_names, write_statistical
 from survboot.files.table import Labels
@@ -102,6 +101,8 @@ def write_table(table: Batches, path: Path, kind: str, notes: Notes) -> None:
     else:
         frame = pl.DataFrame([_as_text_if_changed(column) for column in table.collect()])
         if kind == "xlsx":
+            from survboot.files.spreadsheet_out import write_spreadsheet
+
             write_spreadsheet(frame, path, table.labels)
         else:
             write_statistical(frame, path, kind, table.labels, table.missing_ranges, notes)

@@ -39,8 +39,8 @@ class GapSums:
         matrix = refitter.fit.regressors.at_gaps
 
         def features(index: Array) -> list[Array]:
-            weights, entries = design_weights[pairs.rows[index]], pairs.entries[index]
-            return [column[entries] * weights for column in matrix]
+            weights, entries = design_weights.take(pairs.rows[index]), pairs.entries[index]
+            return [column.take(entries) * weights for column in matrix]
 
         self.cell_sums = shared.get(
             (refitter.pools, domains), pairs.rows, pairs.pair, pairs.count, features

@@ -260,7 +260,7 @@ class Item:
         mean, design = self.units.mean, self._sample.weights
         averaged = Block(mean(block.factor), block.first_stage())
         averaged.design_weights = design
-        averaged.adjusted = divide(mean(block.weights), design, 0), divide(self._weights, design, 0)
+        averaged.adjust(divide(mean(block.weights), design, 0), divide(self._weights, design, 0))
         return averaged
 
     def blank(self, name: str, roll: Roll, values: Values, lead: tuple[int, ...]) -> Array:

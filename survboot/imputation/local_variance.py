@@ -5,6 +5,7 @@ import numpy as np
 from survboot.arrays import Array
 from survboot.arrays.partition import cross
 from survboot.arrays.solve import Factorised, divide
+from survboot.arrays.sorting import sort_order
 from survboot.imputation.linear import LinearFit
 
 NEAREST = 10
@@ -27,12 +28,11 @@ def _shrinkage(fit: LinearFit) -> Array:
 def _window_means(places: Array, squares: Array, wanted: Array) -> Array:
     """The mean square of the respondents nearest to each wanted place, and of all that are tied.
 
-    `places` are sorted, and `squares` (responses × respondents) follow them.
+    `places` are sorted, and `squares` (responses × respondents) follow them. The search is many
+    times quicker where `wanted` is sorted too.
     """
     count, running = min(NEAREST, len(places)), np.pad(np.cumsum(squares, axis=1), ((0, 0), (1, 0)))
-    order = np.argsort(wanted)  # a search for sorted keys is many times quicker
-    start = np.empty(len(wanted), np.intp)
-    start[order] = np.searchsorted((places[:-count] + places[count:]) / 2, wanted[order])
+    start = np.searchsorted((places[:-count] + places[count:]) / 2, wanted)
     stop, new = start + count, np.append(True, places[1:] != places[:-1])
     if not new.all():
         bounds, tie = np.append(np.flatnonzero(new), len(places)), np.cumsum(new) - 1
@@ -53,7 +53,7 @@ def local_variances(fit: LinearFit, otherwise: Array) -> tuple[Array, Array]:
     squares = divide(fit.residuals() ** 2, expected * usable, 0)
     counts = pools.fit.sums(usable)
     means = np.where(counts > 0, divide(pools.fit.sums(squares), counts), otherwise)
-    out = [means.take(cells.cells, axis=1) for cells in both]
+    out = [np.repeat(means, cells.sizes, axis=1) for cells in both]
     if len(regressors.at_fit) > 1:
         fitted = [
             cells.predict(fit.coefficients[:, 0], x)
@@ -63,12 +63,12 @@ def local_variances(fit: LinearFit, otherwise: Array) -> tuple[Array, Array]:
             parts = [
                 slice(cells.starts[pool], cells.starts[pool] + cells.sizes[pool]) for cells in both
             ]
-            donors = parts[0].start + np.flatnonzero(usable[parts[0]])
-            donors = donors[np.argsort(fitted[0][donors])]
-            for side, part in enumerate(parts):
-                out[side][:, part] = _window_means(
-                    fitted[0][donors], squares[:, donors], fitted[side][part]
-                )
+            orders = [part.start + sort_order(x[part]) for part, x in zip(parts, fitted)]
+            donors = orders[0][usable.take(orders[0])]
+            places, held = fitted[0].take(donors), squares.take(donors, axis=1)
+            for local, x, order in zip(out, fitted, orders):
+                for column, near in zip(local, _window_means(places, held, x.take(order))):
+                    column[order] = near
     elif pools.sample.stages and len((first := pools.sample.stages[0]).sizes) > 1:
         stratum = first.group[first.unit_of_row[np.append(pools.fit.rows, pools.gaps.rows)]]
         cell, keys = cross(

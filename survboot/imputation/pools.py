@@ -7,6 +7,7 @@ import numpy as np
 
 from survboot.arrays import Array
 from survboot.arrays.block import Block, Multiplier
+from survboot.arrays.lottery import Lottery
 from survboot.arrays.partition import Partition, compact
 from survboot.design.coding import Coded, cross_codes
 from survboot.design.sample import Sample
@@ -43,8 +44,10 @@ class Pools:
     ) -> None:
         self.observed, self.is_gap, self.responded, self.sample, self.weights = cases
         self.name, self.rule, self.key, self._classes = cases.observed.name, rule, key, classes
-        self.rows = np.flatnonzero(cases.gaps | cases.respondents)
-        self._build(notes)
+        if classes:
+            self._build(notes)
+        else:
+            self._build_one()
         self.base_weights = self.fit_weights = np.broadcast_to(1.0, len(self.fit))
         # What multiplies a respondent's base weight in a replicate.
         self.multiplier: Multiplier = "ratio" if rule.fit_weights == "survey" else "factor"
@@ -53,13 +56,25 @@ class Pools:
             same = self.weights is self.sample.weights
             self.fit_weights = self.base_weights if same else self.fit.pick(self.weights)
 
+    @property
+    def rows(self) -> Array:
+        return np.flatnonzero(self.is_gap | self.responded)
+
+    def _build_one(self) -> None:
+        self.fit, self.gaps = (
+            Partition.whole(np.flatnonzero(mask))
+            for mask in (self.responded & (self.weights != 0), self.is_gap)
+        )
+        self.count, self._depths, self.overlapping = 1, [0], False
+
     def _build(self, notes: Notes) -> None:
-        rows, classes = self.rows, [coded.within(self.rows) for coded in self._classes.values()]
+        rows = self.rows
+        classes = [coded.within(rows) for coded in self._classes.values()]
         gap = waiting = np.flatnonzero(self.is_gap[rows])
         donors = np.flatnonzero((self.responded & (self.weights != 0))[rows])
         pool = np.zeros(len(rows), np.intp)
-        fit_rows, fit_pools, self.class_count = [], [], 1
-        self._depths: list[int] = []  # for each pool, how many of the classes define it
+        fit_rows, fit_pools = [], []
+        self._depths = list[int]()  # for each pool, how many of the classes define it
         widest = min(len(classes), int(self.sample.waves is not None))  # no donor crosses waves
         for depth in range(len(classes), widest - 1, -1):
             codes, count = cross_codes(classes[:depth], len(rows))
@@ -76,7 +91,6 @@ class Pools:
             self._depths += [depth] * len(used)
             waiting = waiting[~large[codes[waiting]]]
             if depth == len(classes):
-                self.class_count = count
                 small = rows[waiting][np.unique(codes[waiting], return_index=True)[1]]
             if not len(waiting):
                 break
@@ -146,17 +160,18 @@ class Pools:
 
         Also gives the pools without any weight, which draw with the full sample's.
         """
-        fit, cells = self.fit, self.gaps.cells
-        weights = np.maximum(self.replicate_weights(block), 0)
+        if block is None or block.whole:
+            lottery, empty = self._lottery(None)
+        else:
+            lottery, empty = block.once(self, lambda: self._lottery(block))
+        return lottery.draw(self.gaps.cells, uniforms), empty
+
+    def _lottery(self, block: Block | None) -> tuple[Lottery, Array]:
+        fit, weights = self.fit, np.maximum(self.replicate_weights(block), 0)
         if (empty := (totals := fit.sums(weights)) == 0).any():
             weights = np.where(fit.spread(empty), self.fit_weights, weights)
             totals = fit.sums(weights)
-        cumulative = np.cumsum(weights / fit.spread(totals), axis=1)
-        if len(cumulative) == 1:
-            entry = np.searchsorted(cumulative[0], cells + uniforms)
-        else:
-            entry = np.array([np.searchsorted(c, cells + u) for c, u in zip(cumulative, uniforms)])
-        return np.clip(entry, fit.starts[cells], (fit.starts + fit.sizes - 1)[cells]), empty
+        return Lottery(fit, weights / fit.spread(totals)), empty
 
     def pool_of_row(self) -> Array:
         """Each gap's pool, each respondent's narrowest pool, and `count` for the other rows."""

@@ -7,7 +7,8 @@ import numpy as np
 
 from survboot.arrays import Array
 from survboot.arrays.block import Block, Multiplier
-from survboot.arrays.cell_sums import SharedSums
+from survboot.arrays.cached import cached
+from survboot.arrays.cell_sums import CellSums, SharedSums
 from survboot.imputation.linear import LinearFit
 from survboot.imputation.variants import Variant
 
@@ -39,11 +40,11 @@ class Refitter:
         self.inside: Multiplier = "one"
         if self.pools.rule.fit_weights == "survey":
             self.inside = "full" if variant.stage else "ratio"
-        matrix, respondents, gaps = fit.regressors.at_fit, self.pools.fit, self.pools.gaps
+        matrix, respondents = fit.regressors.at_fit, self.pools.fit
         size, width = len(matrix), len(matrix) + len(fit.responses)
         self._pairs = np.triu_indices(size, 0, width)
         small = width <= 6 or len(self._pairs[0]) * len(respondents) <= _MOST_SUMMED
-        self.cell_sums = None
+        self.cell_sums, self._layout = None, shared.layout if shared else None
         self.bytes_per_replicate = 24 * self.categories * self.pools.count * width**2
         if small and shared and not fit.regressors.varying:
             self.cell_sums = shared.get(
@@ -52,10 +53,12 @@ class Refitter:
             self.bytes_per_replicate += self.cell_sums.bytes_per_replicate
         else:
             self.bytes_per_replicate += 32 * width * len(self.pools.rows)
-        if self.table is not None:
-            self._gaps = (shared or SharedSums(None)).get(
-                self.pools, gaps.rows, gaps.cells, gaps.count, lambda _: [np.ones(1)]
-            )
+
+    @cached
+    def _gaps(self) -> CellSums:
+        """It counts the gaps, which only thin categories need."""
+        gaps = self.pools.gaps
+        return CellSums(gaps.rows, gaps.cells, gaps.count, lambda _: [np.ones(1)], self._layout)
 
     def _products(self, entries: Array) -> list[Array]:
         """The last one counts the respondents."""
@@ -130,3 +133,20 @@ class Refitter:
             moved = gaps.predict(self.fit.coefficients[:, 0], matrix - regressors.at_gaps)
             out += moved * ~refit.kept.ravel().take(place)
         return out
+
+    def shift_of(self, block: Block, refit: Refit, entries: Array) -> Array:
+        """As `shift` without imputed predictors, but (entries × replicates) for some gaps."""
+        gaps, matrix = self.pools.gaps, self.fit.regressors.at_gaps
+        place = gaps.cells[entries, None] + self.categories * gaps.count * np.arange(block.size)
+        if self.table is not None:
+            category = block.fetch_categories(self.table)(gaps.rows[entries])
+            place += category.astype(np.intp) * gaps.count
+        out = refit.change[..., 0, 0].ravel().take(place)
+        for j in range(1, len(matrix)):
+            out += refit.change[..., 0, j].ravel().take(place) * matrix[j, entries, None]
+        return out
+
+    def reach(self, refit: Refit) -> Array:
+        """For each gap, a bound on its shift in all the block's replicates."""
+        largest = np.abs(refit.change[..., 0, :]).max((0, 1)) * (1 + 1e-9)
+        return self.pools.gaps.predict(largest, np.abs(self.fit.regressors.at_gaps))

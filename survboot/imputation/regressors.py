@@ -28,18 +28,19 @@ class Regressors:
         shape = (1 + len(self.terms), pools.count)
         self._centre, self._scale = np.zeros(shape), np.ones(shape)
         self.active = np.ones(shape[::-1], bool)
+        self.at_fit = self._raw(pools.fit, {})
         if self.ratio:
             self.active[:, 0] = False
         else:
-            self._standardise()
-        self.at_fit, self.at_gaps = self._matrix(pools.fit, {}), self._matrix(pools.gaps, {})
+            self._find_scales(self.at_fit[1:])
+            self._standardise(pools.fit, self.at_fit)
+        self.at_gaps = self._matrix(pools.gaps, {})
         if not self.ratio:
             self._find_active()
         self.coefficients = self.active.sum(1)
 
-    def _standardise(self) -> None:
+    def _find_scales(self, raw: Array) -> None:
         fit = self.pools.fit
-        raw = self._matrix(fit, {})[1:]
         low, high = (f.reduceat(raw, fit.starts, axis=1) for f in (np.minimum, np.maximum))
         self._centre[1:] = np.where(high > low, fit.sums(raw) / fit.sizes, low)
         self._scale[1:] = 1 / np.where(
@@ -48,7 +49,7 @@ class Regressors:
 
     def _find_active(self) -> None:
         pools = self.pools
-        moments = pools.fit.cross_products(np.ones(len(pools.fit)), self.at_fit)
+        moments = pools.fit.cross_products(np.broadcast_to(1.0, len(pools.fit)), self.at_fit)
         dropped = Factorised(moments).dropped
         if dropped.any():
             both = moments + pools.gaps.cross_products(np.ones(len(pools.gaps)), self.at_gaps)
@@ -69,11 +70,16 @@ class Regressors:
             0
         )
 
-    def _matrix(self, cells: Partition, current: Mapping[str, Array]) -> Array:
+    def _raw(self, cells: Partition, current: Mapping[str, Array]) -> Array:
         picked = {name: cells.pick(current.get(name, full)) for name, full in self._values.items()}
-        matrix = model_matrix(self.terms, picked, len(cells))
+        return model_matrix(self.terms, picked, len(cells))
+
+    def _standardise(self, cells: Partition, matrix: Array) -> None:
         matrix[..., 1:, :] -= cells.spread(self._centre[1:])
         matrix[..., 1:, :] *= cells.spread(self._scale[1:])
+
+    def _matrix(self, cells: Partition, current: Mapping[str, Array]) -> Array:
+        self._standardise(cells, matrix := self._raw(cells, current))
         return matrix
 
     def matrices(self, current: Mapping[str, Array]) -> tuple[Array, Array]:

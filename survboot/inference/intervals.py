@@ -5,15 +5,9 @@ import numpy as np
 from survboot.arrays import Array
 from survboot.arrays.logistic import expit
 from survboot.arrays.solve import divide
+from survboot.arrays.student import t_quantile
 from survboot.inference.domain_facts import Facts
 from survboot.replication.scheme import Formula
-
-
-def t_quantile(df: Array, confidence: float) -> Array:
-    """NaN without degrees of freedom."""
-    from scipy.special import stdtrit
-
-    return stdtrit(np.where(df > 0, df, np.nan), (1 + confidence) / 2)
 
 
 def intervals(

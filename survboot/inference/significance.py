@@ -13,8 +13,6 @@ _KEPT_BY_TESTS = ("n", "n_imputed", "failed_replicates")
 
 def p_values(plan: Plan, estimate: Array, se: Array, df: Array) -> Array:
     """Two-sided, of coefficients against 0 and of comparisons against no difference."""
-    from scipy.special import stdtr
-
     null = np.full(plan.size, np.nan)
     for estimand, rows in plan.rows.items():
         null[rows] = 0 if estimand.statistic.coefficients else np.nan
@@ -22,18 +20,22 @@ def p_values(plan: Plan, estimate: Array, se: Array, df: Array) -> Array:
             0 if estimand.compares else estimand.domains.count * len(estimand.statistic.terms)
         )
         null[rows][compared:] = estimand.request.as_ == "ratio"
+    if np.isnan(null).all():
+        return null
+    from scipy.special import stdtr
+
     se = np.where(se > 1e-11 * np.abs(estimate), se, 0)
     return 2 * stdtr(np.where(df > 0, df, np.nan), -np.abs(divide(estimate - null, se)))
 
 
 def conclude_tests(plan: Plan, columns: dict[str, Array], flags: Flags) -> Array:
     """Put each test's figures in the row that is shown of it. Gives the rows of tests."""
-    from scipy.special import fdtrc
-
     tested = plan.by_row([estimand.is_test for estimand in plan.estimands])
     for estimand, rows in plan.rows.items():
         if not isinstance(estimand, Independence):
             continue
+        from scipy.special import fdtrc
+
         shown, domains = rows.start + estimand.shown, estimand.domains.count
         statistic, numerator = estimand.test(columns["variance"][rows])
         complete = columns["df"][rows].reshape(domains, -1).min(1)

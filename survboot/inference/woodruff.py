@@ -13,7 +13,7 @@ import numpy as np
 from survboot.arrays import Array
 from survboot.arrays.partition import Partition
 from survboot.arrays.solve import divide
-from survboot.inference.intervals import t_quantile
+from survboot.arrays.student import t_quantile
 from survboot.inference.variances import Variances
 from survboot.plan.estimand import Estimand
 from survboot.plan.level import Plan

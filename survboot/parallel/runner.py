@@ -9,8 +9,6 @@ from dataclasses import dataclass
 from itertools import islice
 from typing import Any, TypeVar
 
-from threadpoolctl import threadpool_limits
-
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 # Given a title and a total, opens a progress display, and gives the function that advances it.
@@ -57,6 +55,8 @@ def _one_blas_thread() -> AbstractContextManager[Any]:
     """Blocks already fill the cores, and threads inside BLAS would only compete with them."""
     if os.environ.get("OPENBLAS_NUM_THREADS") == "1":
         return nullcontext()
+    from threadpoolctl import threadpool_limits
+
     return threadpool_limits(1)
 
 
@@ -98,6 +98,8 @@ def _map_on_processes(
 
 def _install(work: Callable[[Any], Any]) -> None:
     import signal
+
+    from threadpoolctl import threadpool_limits
 
     global _installed
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent reports Ctrl-C, and ends its workers

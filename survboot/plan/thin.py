@@ -1,5 +1,7 @@
 """Half-samples inflate the variance of a model that has few rows for each of its coefficients."""
 
+from functools import cache
+
 from survboot.errors import Notes
 from survboot.imputation.chain import items_of
 from survboot.imputation.method import Method
@@ -20,12 +22,12 @@ def warn_of_thin_models(plan: Plan, variance: Variance, scheme: Scheme, notes: N
     if not scheme.traits.halves or scheme.rho >= _SOUND_RHO:
         return
     damp = "Set `variance.rho: 0.3`, or use" if scheme.resamples else "Use"
-    halved = plan.data.live & (plan.sample.inclusion() < _LARGE_FRACTION)
+    halved = cache(lambda: plan.data.live & (plan.sample.inclusion() < _LARGE_FRACTION))
     for key, step in (
         pair for own in plan.weighting.by_wave() for pair in zip(own.keys, own.steps)
     ):
         rows = int(step.live.sum())
-        if isinstance(step, Calibration) and rows < _LEAST * step.coefficients and halved.any():
+        if isinstance(step, Calibration) and rows < _LEAST * step.coefficients and halved().any():
             notes.add(
                 "thin_model",
                 f"{key}: {rows:,} rows serve {step.coefficients:,} calibration columns. With "
@@ -37,10 +39,10 @@ def warn_of_thin_models(plan: Plan, variance: Variance, scheme: Scheme, notes: N
     for name, methods in _refitted(plan, variance).items():
         gaps = sum(len(method.pools.gaps) for method in methods)
         thin = sum(
-            m.pools.gaps.sums(m.pools.gaps.pick(halved))
+            m.pools.gaps.sums(m.pools.gaps.pick(halved()))
             @ (m.pools.fit.sizes < _LEAST * m.coefficients)
             for m in methods
-            if m.weighted
+            if m.weighted and (m.pools.fit.sizes < _LEAST * m.coefficients).any()
         )
         if name in used and thin >= _SHARE * gaps > 0:
             notes.add(

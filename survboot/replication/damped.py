@@ -12,11 +12,8 @@ from survboot.replication.scheme import Scheme
 class Damped(Scheme):
     def __init__(self, scheme: Scheme, rho: float) -> None:
         self._scheme, self.rho, self.traits = scheme, rho, scheme.traits
-        self.resamples, self.any_count, self.by_group = (
-            scheme.resamples,
-            scheme.any_count,
-            scheme.by_group,
-        )
+        self.resamples, self.any_count = scheme.resamples, scheme.any_count
+        self.by_group, self.bytes_per_replicate = scheme.by_group, scheme.bytes_per_replicate
         scale, formula = (1 - rho) ** -2, scheme.formula
         self.formula = replace(formula, coefficients=formula.coefficients * scale, scale=scale)
 

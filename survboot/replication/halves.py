@@ -10,12 +10,13 @@ from functools import cache
 import numpy as np
 
 from survboot.arrays import Array, streams
-from survboot.arrays.bits import Bits, Places
+from survboot.arrays.bits import Bits
+from survboot.arrays.cached import cached
 from survboot.arrays.partition import ranges
 
 _TABLED = 16
 _ONE = np.uint64(1)
-_BATCH = 1 << 16  # groups × replicates in one round, few enough for the processor's cache
+_BATCH = 1 << 15  # groups × replicates in one round, few enough for the processor's cache
 
 
 @cache
@@ -36,7 +37,7 @@ class Halves:
         lengths = np.array([len(table) for table in tables], np.intp)
         self._table = np.concatenate([np.zeros(0, "<u2"), *tables])
         self._table_start, self._table_size = (np.cumsum(lengths) - lengths)[kind], lengths[kind]
-        self._n, self._k = n[large], k[large]
+        self._large, self._n, self._k = np.flatnonzero(large), n[large], k[large]
         words = (self._n + 63) // 64
         self._first = np.cumsum(words) - words
         self._mask = np.full(words.sum(), np.iinfo(np.uint64).max)
@@ -46,50 +47,75 @@ class Halves:
         start = np.zeros(len(n), np.intp)
         start[large] = 64 * self._first
         start[small] = 64 * len(self._mask) + 16 * np.arange(len(kind))
-        bits = ranges(start, n)
-        bits[np.repeat(k == n, n)] = 64 * len(self._mask) + 16 * len(kind)
-        self._places = Places(bits)
+        last, places = 64 * len(self._mask) + 16 * len(kind), ranges(start, n)
+        places[np.repeat(k == n, n)] = last
+        self.places = places.astype(np.min_scalar_type(last))
 
     def draw(self, words: Array) -> Bits:
         """From raw words (replicates × width), the flags of the units that are drawn."""
+        return _Undrawn(self, words)
+
+    def packed(self, words: Array, wanted: Array | None) -> Array:
+        """Outside the `wanted` groups (replicates × groups), coins stay as they fell."""
         small, large = len(self._table_size), len(self._n)
         subsets = self._table.take(
             self._table_start + streams.below(words[:, :small], self._table_size)
         )
         coins = words[:, small + large :] & self._mask
-        step = max(_BATCH // max(large, 1), 1)
-        for first in range(0, len(words) if large else 0, step):
-            part = slice(first, first + step)
-            self._correct(coins[part], words[part, small : small + large])
+        if large:
+            heads = np.add.reduceat(np.bitwise_count(coins), self._first, axis=1, dtype=np.intp)
+            excess = heads - self._k
+            if wanted is not None:
+                excess *= wanted.take(self._large, axis=1)
+            uneven = np.flatnonzero(excess)
+            for first in range(0, len(uneven), _BATCH):
+                place = uneven[first : first + _BATCH]
+                replicate, group = np.divmod(place, large)
+                surplus, start = excess.take(place), self._first[group] + coins.shape[1] * replicate
+                columns = (np.abs(surplus), surplus < 0, start, self._n[group])
+                state = [*np.array(columns, np.uint64), words[replicate, small + group]]
+                _correct(coins.reshape(-1), np.array(state))
         parts = (coins.astype("<u8", copy=False), subsets, np.ones((len(words), 1), np.uint8))
-        packed = np.concatenate([part.view(np.uint8) for part in parts], axis=1)
-        return Bits(packed, self._places)
+        return np.concatenate([part.view(np.uint8) for part in parts], axis=1)
 
-    def _correct(self, coins: Array, seeds: Array) -> None:
-        """Try t of a group looks at the unit that word t of its seed's stream points to."""
-        heads = np.add.reduceat(np.bitwise_count(coins), self._first, axis=1, dtype=np.intp)
-        excess = (heads - self._k).ravel()
-        flat = coins.reshape(-1)
-        first = (self._first + coins.shape[1] * np.arange(len(coins))[:, None]).ravel()
-        n = np.tile(self._n.astype(np.uint64), len(coins))
-        state = np.stack([np.abs(excess), excess < 0, first]).astype(np.uint64)
-        state = np.concatenate([state, [n, seeds.ravel()]])
-        attempt = 0
-        while True:
-            if attempt % 4 == 0:
-                state = state.compress(state[0] > 0, axis=1)
-                if state.shape[1] <= state[0].max(initial=0):
-                    break
-            left, adding, first, n, seed = state
-            unit = _pointed_at(seed, attempt, n)
-            word, bit = ((unit >> np.uint64(6)) + first).view(np.int64), unit & np.uint64(63)
-            current = flat.take(word)
-            turn = ((current >> bit) ^ adding) & np.minimum(left, _ONE)
-            flat[word] = current ^ (turn << bit)
-            left -= turn
-            attempt += 1
-        for group in state.T:
-            _finish(flat, group, attempt)
+
+class _Undrawn(Bits):
+    """Drawn on first use. Below a unit that a replicate leaves out, the draws seldom matter."""
+
+    def __init__(self, halves: Halves, words: Array) -> None:
+        self._halves, self._words = halves, words
+        self.places, self.size = halves.places, len(words)
+
+    @cached
+    def packed(self) -> Array:
+        return self._halves.packed(self._words, None)
+
+    def only(self, groups: Array) -> Bits:
+        return self if groups.all() else Bits(self._halves.packed(self._words, groups), self.places)
+
+
+def _correct(coins: Array, state: Array) -> None:
+    """Try t of a group looks at the unit that word t of its seed's stream points to.
+
+    `state` has a column for each group: how many coins are left to turn, whether to heads, its
+    first word, n, and its seed.
+    """
+    attempt = 0
+    while True:
+        if attempt % 4 == 0:
+            state = state.compress(state[0] > 0, axis=1)
+            if state.shape[1] <= state[0].max(initial=0):
+                break
+        left, adding, first, n, seed = state
+        unit = _pointed_at(seed, attempt, n)
+        word, bit = ((unit >> np.uint64(6)) + first).view(np.int64), unit & np.uint64(63)
+        current = coins.take(word)
+        turn = ((current >> bit) ^ adding) & np.minimum(left, _ONE)
+        coins[word] = current ^ (turn << bit)
+        left -= turn
+        attempt += 1
+    for group in state.T:
+        _finish(coins, group, attempt)
 
 
 def _pointed_at(seed: Array, attempt: Array | int, n: Array) -> Array:

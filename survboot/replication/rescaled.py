@@ -7,7 +7,8 @@ import numpy as np
 
 from survboot.arrays import Array, streams
 from survboot.arrays.bits import Bits
-from survboot.arrays.block import Block, HalfSampleBlock
+from survboot.arrays.block import Block
+from survboot.arrays.half_sample import HalfSampleBlock
 from survboot.design.sample import Stage
 from survboot.errors import Notes
 from survboot.replication.halves import Halves
@@ -48,6 +49,7 @@ class Rescaled(Drawn):
         self.k = [subsample_sizes(stage) for stage in stages]
         self._halves = [Halves(s.sizes, k) for s, k in zip(stages, self.k) if not s.poisson]
         self.by_group = stages[-1].probability is None
+        self.bytes_per_replicate = 200 * len(stages[-1].sizes)
 
     def draw(self, span: range) -> list[Bits]:
         """δ at each stage."""

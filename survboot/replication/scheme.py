@@ -72,6 +72,7 @@ class Scheme(ABC):
     resamples = False  # whether the factors are drawn here, and do not come with the file
     any_count = False  # whether users choose the number of replicates
     by_group = False  # whether its blocks are HalfSampleBlocks, which can be summed by group
+    bytes_per_replicate = 0  # for its groups, beyond the arrays of the rows' size
 
     @property
     def count(self) -> int:

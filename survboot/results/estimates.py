@@ -70,7 +70,7 @@ def provenance(survey: Survey) -> dict[str, Any]:
     return {
         "version": VERSION,
         "draws_version": DRAWS_VERSION,
-        "input_sha256": survey.table.sha256,
+        "input_sha256": survey.table.sha256(),
         "design": survey.design.model_dump(mode="json", by_alias=True),
     }
 

@@ -68,7 +68,7 @@ class _Column:
 
     name: str | None
     bytes_per_replicate: float
-    by_group: bool = False
+    by_rows: bool = True
 
     def __call__(self, completed: Completed) -> Array:
         return completed.values[self.name] if self.name else completed.block.weights

@@ -90,7 +90,7 @@ def run_study(
         "version": VERSION,
         "draws_version": DRAWS_VERSION,
         "numpy_version": np.__version__,
-        "input_sha256": runs.world.columns.table.sha256 or None,
+        "input_sha256": runs.world.columns.table.sha256() or None,
         "study": study.model_dump(mode="json", by_alias=True),
     }
     journal = Journal(hashlib.sha256(json.dumps(provenance).encode()).hexdigest())

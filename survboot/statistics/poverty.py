@@ -23,8 +23,12 @@ class _AgainstLine(Statistic):
         if self.line.value:
             self.threshold = None
 
+    def lines(self, *threshold: Array) -> Array:
+        """A fixed line needs no threshold."""
+        return np.full(1, self.line.value) if self.line.value else self.line.factor * threshold[0]
+
     def compute(self, cells: Partition, weights: Array, values: Sequence[Array]) -> Array:
-        line = np.full(1, self.line.value) if self.line.value else self.line.factor * values[1]
+        line = self.lines(*values[1:])
         results = self._compute(cells, weights, values[0], line)[..., None]
         if not np.isnan(line.sum()):
             return results

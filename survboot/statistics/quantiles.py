@@ -5,12 +5,13 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from survboot.arrays import Array
-from survboot.arrays.partition import Partition
+from survboot.arrays.partition import Partition, ranges
 from survboot.arrays.solve import divide
 from survboot.statistics.statistic import Statistic, Subject
 
 MARGIN = 1e-10
 _WINDOWED = 5_000  # the size of a cell from which a search is quicker than a sort
+_MARKS = 2_500  # entries, at least, from which the search guesses
 
 
 def over_sorted(
@@ -45,23 +46,41 @@ def crossings(values: Array, weights: Array, shares: Sequence[float]) -> Array:
     return np.where(total > 0, quantiles, np.nan)
 
 
-def _search(values: Array, weights: Array, share: float, marks: Array, guess: int) -> float:
-    """Sort only the values near `marks[guess]`, and widen the window until it has the quantile."""
-    target, reach = (share - MARGIN) * weights.sum(), len(marks) // 200
-    while target > 0:
-        low = marks[guess - reach] if guess >= reach else -np.inf
-        high = marks[guess + reach] if guess + reach < len(marks) else np.inf
-        under = values < low
-        inside = np.flatnonzero((values <= high) ^ under)
-        inside = inside[np.argsort(values[inside])]
-        before = weights @ under.astype(float)
-        place = np.searchsorted(before + np.cumsum(weights[inside]), target)
-        if before < target and place < len(inside):
-            return values[inside[place]]
-        if reach > len(marks):
-            return values.max()
-        reach *= 3
-    return np.nan
+def _between(values: Array, weights: Array, share: float, low: float, high: float) -> Array:
+    """The quantile of each of some samples (samples × entries), or ±∞ if it is beyond the limits.
+
+    Only the values between them are sorted.
+    """
+    under = values < low
+    sample, entry = np.divmod(np.flatnonzero((values <= high) ^ under), values.shape[1])
+    counts = np.bincount(sample, minlength=len(values))
+    place = sample, 1 + ranges(np.zeros(len(values), np.intp), counts)
+    near = np.full((len(values), counts.max() + 2), np.inf)
+    mass = np.zeros(near.shape)
+    near[:, 0], near[place], mass[place] = -np.inf, values[sample, entry], weights[sample, entry]
+    mass[:, 0] = [w @ below.astype(float) for w, below in zip(weights, under)]
+    order, target = np.argsort(near, axis=1), (share - MARGIN) * weights.sum(1)
+    short = np.cumsum(np.take_along_axis(mass, order, 1), axis=1)[:, :-1] < target[:, None]
+    found = np.take_along_axis(near, np.take_along_axis(order, short.sum(1)[:, None], 1), 1)
+    return np.where(target > 0, found[:, 0], np.nan)
+
+
+def _search(values: Array, weights: Array, shares: Sequence[float]) -> Array:
+    """(samples × shares). Look near a guess from a few entries, and further where that fails."""
+    step, out = values.shape[1] // _MARKS, np.full((len(values), len(shares)), np.inf)
+    order = np.argsort(values[0, ::step])
+    marks, running = values[0, ::step][order], np.cumsum(weights[:, ::step].sum(0)[order])
+    for share, found in zip(shares, out.T):
+        guess, reach = np.searchsorted(running, share * running[-1]), len(marks) // 30
+        while len(left := np.flatnonzero(np.isinf(found))):
+            low = marks[guess - reach] if guess >= reach else -np.inf
+            high = marks[guess + reach] if guess + reach < len(marks) else np.inf
+            some = left if len(left) < len(found) else slice(None)
+            found[some] = _between(values[some], weights[some], share, low, high)
+            if reach > len(marks):  # only rounding can have kept the sum from the share
+                found[:] = np.where(np.isinf(found), values.max(1), found)
+            reach *= 3
+    return out
 
 
 class Quantile(Statistic):
@@ -79,17 +98,10 @@ class Quantile(Statistic):
         if self.wants_sorted(cells) or weights.min() < 0:
             return over_sorted(cells, weights, values[0], lambda v, w: crossings(v, w, self.at))
         v, w = np.broadcast_arrays(values[0], weights)
-        out = np.empty((*v.shape[:-1], cells.count, len(self.at)))
-        for cell, (start, size) in enumerate(zip(cells.starts, cells.sizes)):
-            stretch = slice(start, start + size)
-            marks = np.sort(v[(0,) * (v.ndim - 1)][stretch][:: size // _WINDOWED])
-            for term, share in enumerate(self.at):
-                guess = int(share * len(marks))
-                for lead in np.ndindex(*v.shape[:-1]):
-                    quantile = _search(v[lead][stretch], w[lead][stretch], share, marks, guess)
-                    out[(*lead, cell, term)] = quantile
-                    guess = min(int(np.searchsorted(marks, quantile)), len(marks) - 1)
-        return out
+        lead, (v, w) = v.shape[:-1], (x.reshape(-1, len(cells)) for x in (v, w))
+        stretches = map(slice, cells.starts, cells.starts + cells.sizes)
+        quantiles = np.stack([_search(v[:, s], w[:, s], self.at) for s in stretches], 1)
+        return quantiles.reshape(*lead, cells.count, -1)
 
 
 class ShareUpTo(Statistic):

@@ -11,7 +11,7 @@ from survboot.errors import SurvbootError
 from survboot.spec.weighting import Calibrate
 from survboot.weighting.constraints import Constraints
 from survboot.weighting.distance import Distance, Limits
-from survboot.weighting.step import COMPLETE, Step, StepInput
+from survboot.weighting.step import COMPLETE, CellStep, StepInput
 
 _TOLERANCE = 1e-10
 _STEPS = 100
@@ -19,7 +19,7 @@ _HALVINGS = 40
 _MISSED = 1e-3
 
 
-class Calibration(Step):
+class Calibration(CellStep):
     @staticmethod
     def phrase(given: Mapping[str, Any]) -> str:
         text = (
@@ -36,8 +36,9 @@ class Calibration(Step):
         self.bytes_per_replicate = 8 * self.matrix.size + 24 * len(self.matrix) ** 2
         self.coefficients = len(self.matrix)
         self._magnitude = np.abs(self.matrix)
-        self._cell_of_row = np.zeros(len(self.weights), np.intp)
-        self._cell_of_row[self.cells.rows] = self.cells.cells
+        self.cell_of_row = np.zeros(len(self.weights), np.intp)
+        self.cell_of_row[self.cells.rows] = self.cells.cells
+        self.cell_count, self.cells_suffice = self.cells.count, not given.weight_bounds
         self._distance = Distance(given.method, given.bounds)
         self._weight_bounds = self._read_weight_bounds(given, context)
 
@@ -56,7 +57,7 @@ class Calibration(Step):
             crossing = np.maximum(low, self._distance.low) > np.minimum(high, self._distance.high)
             if crossing.any():
                 both = " or leave no room within `bounds`," * bool(self.bounds)
-                rows = crossing[0, self._cell_of_row] & self.live
+                rows = crossing[0, self.cell_of_row] & self.live
                 raise SurvbootError(
                     f"{key}: they cross{both} in {columns.describe(rows)}. Widen them."
                 )
@@ -126,9 +127,12 @@ class Calibration(Step):
         residuals = np.abs((weights * g) @ self.matrix.T - self.totals)
         return np.where(residuals > 0, divide(residuals, scale, np.inf), 0).max(1)
 
+    def multipliers(self, weights: Array) -> tuple[Array, Array]:
+        return self._solve(weights, self._distance.range_of_u())
+
     def apply(self, ratio: Array, factor: Array) -> tuple[Array, Array]:
         g, failed = self._solve(self._cell_weights(ratio), self._range_of_u(ratio, factor))
-        return ratio * g.take(self._cell_of_row, axis=1), failed
+        return ratio * g.take(self.cell_of_row, axis=1), failed
 
     def explain_failure(self, ratio: Array) -> str:
         weights = self._cell_weights(ratio)
@@ -155,7 +159,7 @@ class Calibration(Step):
         if self.bounds:
             tight |= np.minimum(g - self.bounds[0], self.bounds[1] - g) < 0.01 * np.ptp(self.bounds)
         for limit in self._weight_bounds:
-            tight |= np.isclose(after * self.weights, limit[self._cell_of_row], 0.01)[self.live]
+            tight |= np.isclose(after * self.weights, limit[self.cell_of_row], 0.01)[self.live]
         text = self._advice("merge its smallest levels, or use fewer margins")
         if tight.mean() < 0.1:
             return text
@@ -187,4 +191,4 @@ class Calibration(Step):
     def residuals(self, values: Array, weights: Array) -> Array:
         mass = self.cells.sums(self.cells.pick(weights))
         means = divide(self.cells.sums(self.cells.pick(weights * values)), mass, 0)
-        return values - (means - residuals_on(self.matrix, means, mass))[self._cell_of_row]
+        return values - (means - residuals_on(self.matrix, means, mass))[self.cell_of_row]

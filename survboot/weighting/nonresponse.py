@@ -12,7 +12,7 @@ from survboot.design.conditions import read_flag
 from survboot.errors import SurvbootError, counted
 from survboot.spec import weighting as spec
 from survboot.weighting.propensity import Propensity
-from survboot.weighting.step import COMPLETE, Step, StepInput
+from survboot.weighting.step import COMPLETE, CellStep, Step, StepInput
 
 
 class Nonresponse(Step):
@@ -62,17 +62,19 @@ class Nonresponse(Step):
         return float((squares * divide(sizes, freedom, 0)) @ cells.sums(cells.pick(excess)))
 
 
-class ByClass(Nonresponse):
+class ByClass(Nonresponse, CellStep):
+    """Its cells are each class's respondents, then its other rows, and last the ineligible."""
+
     def __init__(self, given: spec.Nonresponse, context: StepInput) -> None:
         super().__init__(given, context)
         columns, self.key = context.columns, f"{context.key}.classes"
         codes, count = columns.classes(given.classes, self.key, self.rows, COMPLETE)
         responded = self.live[self.rows]
-        self.eligible = Partition(self.rows, codes, count)
         self.classes = Partition(self.rows[responded], codes[responded], count)
         self.coefficients = count
-        self._class_of_row = np.full(columns.size, count)
-        self._class_of_row[self.classes.rows] = self.classes.cells
+        self.cell_count, self.cell_of_row = 2 * count + 1, np.full(columns.size, 2 * count)
+        self.cell_of_row[self.rows] = codes + count * ~responded
+        self._cells = Partition(np.arange(columns.size), self.cell_of_row, self.cell_count)
         if (empty := self.classes.sizes == 0).any():
             names = [
                 columns.name_row(given.classes, r)
@@ -83,12 +85,14 @@ class ByClass(Nonresponse):
                 f"({'; '.join(names)}). Merge classes, or use `predictors`."
             )
 
+    def multipliers(self, weights: Array) -> tuple[Array, Array]:
+        part, rest = np.hsplit(weights[:, :-1], 2)
+        inverse = np.pad(divide(part + rest, part, 0), ((0, 0), (0, self.classes.count + 1)))
+        return inverse, ((part == 0) & (rest != 0)).any(1)
+
     def apply(self, ratio: Array, factor: Array) -> tuple[Array, Array]:
-        whole, part = (
-            c.dot(c.pick(ratio), c.pick(self.weights)) for c in (self.eligible, self.classes)
-        )
-        inverse = np.pad(divide(whole, part, 0), ((0, 0), (0, 1)))
-        return ratio * inverse.take(self._class_of_row, axis=1), ((part == 0) & (whole != 0)).any(1)
+        inverse, failed = self.multipliers(self._cells.sums(self._cells.pick(ratio * self.weights)))
+        return ratio * inverse.take(self.cell_of_row, axis=1), failed
 
     def explain_failure(self, ratio: Array) -> str:
         return f"{self.key}: the respondents of a class have no weight. Merge classes."
@@ -99,7 +103,7 @@ class ByPropensity(Nonresponse):
         super().__init__(given, context)
         self.model = Propensity(given, context, self.rows, self.live)
         respondents = np.flatnonzero(self.live)
-        self.classes = Partition(respondents, np.zeros(len(respondents), np.intp), 1)
+        self.classes = Partition.whole(respondents)
         self.coefficients = len(self.model.matrix)
         self.bytes_per_replicate = self.model.matrix.nbytes
 

@@ -1,18 +1,22 @@
 """The weighting steps in order: once for the full sample, and again for each block."""
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from survboot.arrays import Array
 from survboot.arrays.block import Block
+from survboot.arrays.cell_sums import CellSums
 from survboot.arrays.solve import divide
 from survboot.design.sample import Sample
 from survboot.errors import Notes, SurvbootError
 from survboot.spec import weighting
 from survboot.weighting import STEPS
 from survboot.weighting.by_wave import ByWave
-from survboot.weighting.step import Step, StepInput
+from survboot.weighting.step import CellStep, Step, StepInput
+
+_LEAST_CELL = 8  # below this mean number of rows, weighting by cell saves nothing
 
 
 class Weighting:
@@ -56,15 +60,47 @@ class Weighting:
         """
         block.design_weights, failed = self.design_weights, np.zeros(block.size, np.int32)
         if self.steps and block.whole:  # the steps were applied to it as they were added
-            block.adjusted = np.broadcast_to(self._ratios[-1], block.factor.shape), self._ratios[-1]
-        elif self.steps:
-            ratio = block.factor
-            for number, (step, full) in enumerate(zip(self.steps, self._ratios[1:]), 1):
-                ratio, broken = step.apply(ratio, block.factor)
-                failed[broken & (failed == 0)] = number
-                ratio[failed > 0] = full
-            block.adjusted = ratio, self._ratios[-1]
+            block.adjust(np.broadcast_to(self.ratio, block.factor.shape), self.ratio)
+            return failed
+        for number, (step, sums) in enumerate(zip(self._by_cell(), self._cell_sums), 1):
+            multipliers, broken = step.multipliers(block.sums(sums, ["ratio"])[0][:, 0, :, 0])
+            failed[broken & (failed == 0)] = number
+            multipliers[failed > 0] = 1
+            block.scale(multipliers, step.cell_of_row, self._ratios[number])
+        done = len(self._cell_sums)
+        if failed.any():
+            block.ratio[failed > 0] = self._ratios[done]
+            block.adjust(block.ratio, self._ratios[done])
+        for number, by_rows in enumerate(self.steps[done:], done + 1):
+            ratio, broken = by_rows.apply(block.ratio, block.factor)
+            failed[broken & (failed == 0)] = number
+            ratio[failed > 0] = self._ratios[number]
+            block.adjust(ratio, self._ratios[number])
         return failed
+
+    def _by_cell(self) -> list[CellStep]:
+        """The quick route: the first steps, for as long as each has a few large cells."""
+        steps = []
+        for step in self.steps:
+            if not (isinstance(step, CellStep) and step.cells_suffice):
+                break
+            if _LEAST_CELL * step.cell_count > len(self.weights):
+                break
+            steps.append(step)
+        return steps
+
+    @cached_property
+    def _cell_sums(self) -> list[CellSums]:
+        rows, weights = np.arange(len(self.weights)), self.design_weights
+        return [
+            CellSums(rows, step.cell_of_row, step.cell_count, lambda r: [weights[r]], None)
+            for step in self._by_cell()
+        ]
+
+    @property
+    def by_rows(self) -> bool:
+        """Whether some step forms each row's weight in each replicate."""
+        return len(self._by_cell()) < len(self.steps)
 
     def culprit(self, failed: Array) -> tuple[str, str]:
         """The step at which most replicates fail, and its remedy."""
@@ -85,9 +121,8 @@ class Weighting:
 
     def around(self, place: int) -> tuple[Array, Array]:
         """The full sample's weights before and after a step."""
-        return self._ratios[place] * self.design_weights, self._ratios[
-            place + 1
-        ] * self.design_weights
+        before, after = self._ratios[place : place + 2]
+        return before * self.design_weights, after * self.design_weights
 
     def response_rate(self, place: int) -> Array:
         """What the nonresponse step at this place divided each respondent's weight by."""

@@ -62,3 +62,15 @@ class Step(ABC):
     def residuals(self, values: Array, weights: Array) -> Array:
         """The part of a variable (by row) that the step does not pin down."""
         return values
+
+
+class CellStep(Step):
+    """It multiplies all weights of a cell alike, and needs only the cells' weights to do so."""
+
+    cell_of_row: Array
+    cell_count: int
+    cells_suffice = True  # unless some of its settings need the rows after all
+
+    @abstractmethod
+    def multipliers(self, weights: Array) -> tuple[Array, Array]:
+        """From the cells' weights (replicates × cells); and the replicates in which it failed."""

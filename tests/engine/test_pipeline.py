@@ -1,4 +1,4 @@
-"""The quick routes against the general one, and a method and a statistic added from outside."""
+"""A method and a statistic added from outside."""
 
 import numpy as np
 import pytest
@@ -6,7 +6,6 @@ from support import THREE_STAGES, column, synthetic, weight_matrix
 
 import survboot
 from survboot.arrays.solve import divide
-from survboot.engine.routes import ByTotals
 from survboot.imputation import MULTIPLE, SINGLE
 from survboot.imputation.method import SingleMethod
 from survboot.imputation.poolings import POOLINGS
@@ -20,35 +19,6 @@ from survboot.statistics.statistic import Statistic
 
 DATA = synthetic()
 RAKING = {"step": "calibrate", "method": "raking", "totals": {"sex": {"F": 7000, "M": 7400}}}
-
-
-@pytest.mark.parametrize("weighting", [[], RAKING], ids=["by group", "raked"])
-@pytest.mark.parametrize("variant", ["reweighted", "mod2", "naive"])
-def test_results_are_the_same_without_the_quick_routes(weighting, variant, monkeypatch):
-    design = {
-        "stages": THREE_STAGES,
-        "weighting": weighting,
-        "impute": {
-            "y": {"method": "ratio", "predictors": "x", "classes": "sex"},
-            "status": {"method": "hot-deck", "classes": "sex"},
-        },
-        "variance": {"variant": variant, "replicates": 30},
-        "estimates": [
-            {"statistic": "total", "of": ["x", "y"]},
-            {"statistic": "mean", "of": "y", "by": "area", "baseline": {"area": 1}},
-            {"statistic": "ratio", "of": "x", "over": "y", "where": "u > 0"},
-            {"statistic": "proportion", "of": "status", "by": "sex"},
-        ],
-    }
-    applies, taken = ByTotals.applies, []
-    monkeypatch.setattr(ByTotals, "applies", lambda *a: taken.append(applies(*a)) or taken[-1])
-    quick = survboot.estimate(DATA, design)
-    assert len(taken) >= 5 and all(taken)
-    monkeypatch.setattr(ByTotals, "applies", lambda *_: False)
-    general = survboot.estimate(DATA, design)
-    assert general.replicates == pytest.approx(quick.replicates, rel=1e-9)
-    for key in ("estimate", "se", "se_naive", "ci_lower"):
-        assert column(general, key) == pytest.approx(column(quick, key), rel=1e-9)
 
 
 class RootMeanSquare(SingleMethod):

@@ -8,7 +8,7 @@ import polars as pl
 import pytest
 from support import opened
 
-from survboot.arrays.bits import Bits, Places
+from survboot.arrays.bits import Bits
 from survboot.design.sample import Stage
 from survboot.errors import Notes
 from survboot.replication import SCHEMES
@@ -75,7 +75,7 @@ def level_of(groups):
 
 
 def packed(flags):
-    return Bits(np.packbits(flags, axis=1, bitorder="little"), Places(np.arange(flags.shape[1])))
+    return Bits(np.packbits(flags, axis=1, bitorder="little"), np.arange(flags.shape[1]))
 
 
 def combine(options_by_stage):

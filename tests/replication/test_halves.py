@@ -16,7 +16,7 @@ def test_each_group_gets_exactly_k_in_both_layouts():
     k = [1, 1, 1, 8, 8, 31, 32, 32, 64, 2500, 39, 7]
     bits = draw(n, k, range(301))
     assert (np.add.reduceat(bits.by_replicate, np.cumsum(n) - n, 1, int) == k).all()
-    assert (bits.by_replicate == bits.by_unit.T).all()
+    assert (bits.by_replicate == bits.of_units(np.arange(np.sum(n))).T).all()
 
 
 def test_draws_do_not_depend_on_the_block():

@@ -1,0 +1,49 @@
+"""The quick kernels against the plain calls that they stand for."""
+
+import numpy as np
+import pytest
+from scipy.special import stdtrit
+
+from survboot.arrays.bits import Bits
+from survboot.arrays.lottery import Lottery
+from survboot.arrays.partition import Partition
+from survboot.arrays.sorting import sort_order
+from survboot.arrays.student import t_quantile
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_a_lottery_draws_what_a_binary_search_finds(seed):
+    rng = np.random.default_rng(seed)
+    sizes = rng.choice([1, 2, 7, 400], 12)
+    cells = Partition(np.arange(sizes.sum()), np.repeat(np.arange(12), sizes), 12)
+    weights = rng.lognormal(0, seed / 2, (3, len(cells))) * (rng.random((3, len(cells))) < 0.5)
+    weights[:, cells.starts + rng.integers(sizes)] = 1
+    shares = weights / cells.spread(cells.sums(weights))
+    cell, uniforms = np.sort(rng.integers(12, size=3000)), rng.random((3, 3000))
+    uniforms[:, ::50], uniforms[:, 1::50] = 2.0**-53, 1 - 2.0**-53
+    found = [np.searchsorted(np.cumsum(own), cell + u) for own, u in zip(shares, uniforms)]
+    expected = np.clip(found, cells.starts[cell], (cells.starts + sizes - 1)[cell])
+    assert (Lottery(cells, shares).draw(cell, uniforms) == expected).all()
+
+
+@pytest.mark.parametrize("outlier", [0, 1e18, -1e100])
+def test_the_order_of_a_long_array_survives_ties_and_outliers(outlier):
+    values = np.append(np.random.default_rng(1).normal(size=30_000).round(3), outlier)
+    order = sort_order(values)
+    assert (values[order] == np.sort(values)).all() and len(set(order)) == len(values)
+
+
+@pytest.mark.parametrize("confidence", [0.5, 0.9, 0.95, 0.999, 0.99999])
+def test_quantiles_of_t_are_scipys(confidence):
+    df = np.array([*range(1, 60), 124, 499, 1999, 2000, 2001, 0.4, 17.5, 1e7, np.inf])
+    assert t_quantile(df, confidence) == pytest.approx(stdtrit(df, (1 + confidence) / 2), 1e-12)
+    assert np.isnan(t_quantile(np.array([0, -1, np.nan]), confidence)).all()
+
+
+@pytest.mark.parametrize("replicates", [1, 8, 13, 70])
+def test_flags_by_unit_are_those_by_replicate(replicates):
+    rng = np.random.default_rng(replicates)
+    bits = Bits(
+        rng.integers(256, size=(replicates, 20_001), dtype=np.uint8), rng.permutation(160_008)
+    )
+    assert (bits.by_replicate == bits.of_units(np.arange(160_008)).T).all()

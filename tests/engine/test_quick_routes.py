@@ -1,0 +1,150 @@
+"""Each quick route against the general one, on the same draws."""
+
+import numpy as np
+import polars as pl
+import pytest
+from support import THREE_STAGES, column, plain_replicates, synthetic, weight_matrix
+
+import survboot
+from survboot.engine import window
+from survboot.engine.donors import ByDonorShares
+from survboot.engine.routes import ByTotals
+from survboot.engine.window import ByWindow
+from survboot.weighting import sequence
+from survboot.weighting.calibrate import Calibration
+
+DATA = synthetic()
+RAKING = {"step": "calibrate", "method": "raking", "totals": {"sex": {"F": 7000, "M": 7400}}}
+# The total of u is so far from the sample's that many weights are negative.
+NEGATIVE = {"step": "calibrate", "method": "linear", "totals": {"u": 14000, "x": 300000}}
+NONRESPONSE = {"step": "nonresponse", "response": "answered", "classes": "area"}
+
+
+@pytest.fixture
+def spy(monkeypatch):
+    """The calls of a method, which a test needs to know that its route was taken."""
+
+    def watch(owner, name="__call__"):
+        method, calls = getattr(owner, name), []
+        monkeypatch.setattr(owner, name, lambda *a: calls.append(a) or method(*a))
+        return calls
+
+    return watch
+
+
+@pytest.mark.parametrize("weighting", [[], RAKING], ids=["by group", "raked"])
+@pytest.mark.parametrize("variant", ["reweighted", "mod2", "naive"])
+def test_totals_by_matrix_products_are_those_by_rows(weighting, variant, monkeypatch):
+    design = {
+        "stages": THREE_STAGES,
+        "weighting": weighting,
+        "impute": {
+            "y": {"method": "ratio", "predictors": "x", "classes": "sex"},
+            "status": {"method": "hot-deck", "classes": "sex"},
+        },
+        "variance": {"variant": variant, "replicates": 30},
+        "estimates": [
+            {"statistic": "total", "of": ["x", "y"]},
+            {"statistic": "mean", "of": "y", "by": "area", "baseline": {"area": 1}},
+            {"statistic": "ratio", "of": "x", "over": "y", "where": "u > 0"},
+            {"statistic": "proportion", "of": "status", "by": "sex"},
+        ],
+    }
+    applies, taken = ByTotals.applies, []
+    monkeypatch.setattr(ByTotals, "applies", lambda *a: taken.append(applies(*a)) or taken[-1])
+    quick = survboot.estimate(DATA, design)
+    assert len(taken) >= 5 and all(taken)
+    monkeypatch.setattr(ByTotals, "applies", lambda *_: False)
+    general = survboot.estimate(DATA, design)
+    assert general.replicates == pytest.approx(quick.replicates, rel=1e-9)
+    for key in ("estimate", "se", "se_naive", "ci_lower"):
+        assert column(general, key) == pytest.approx(column(quick, key), rel=1e-9)
+
+
+@pytest.mark.parametrize("seed", range(48))
+def test_a_window_holds_the_quantiles_of_all_rows(seed, spy, monkeypatch):
+    monkeypatch.setattr(window, "_LEAST_DOMAIN", 1)
+    rng = np.random.default_rng(seed)
+    data = synthetic((int(rng.choice([4, 12])), 4, 60), (40, 12, 300), seed)
+    data = data.with_columns((pl.col("y") / (step := rng.choice([1e-6, 1, 30]))).round() * step)
+    rule = [
+        {"method": "hot-deck", "classes": "sex"},
+        {"method": "mean", "classes": "area", "min_respondents": 10},
+        {"method": "regression", "predictors": ["x", "u"]},
+        {"method": "hot-deck", "classes": "area", "fit_weights": "none", "min_respondents": 10},
+    ][seed % 4]
+    weighting = [[], [NONRESPONSE, RAKING], [NEGATIVE]][seed % 3]
+    if weighting == [NEGATIVE]:
+        rule["fit_weights"] = "none"
+    variants = ["reweighted", "mod1", "mod2", "stage2"][: 1 if seed % 8 < 4 else 4]
+    design = {
+        "stages": THREE_STAGES,
+        "weighting": weighting,
+        "impute": {"y": rule},
+        "variance": {"variant": str(rng.choice(variants)), "replicates": 21},
+        "estimates": [
+            {"statistic": "quantile", "of": "y", "at": [0.001, 0.3, 0.5, 0.999], "interval": "t"},
+            {"statistic": "median", "of": ["x", "y"], "by": "area", "baseline": {"area": 1}},
+            {"statistic": "median", "of": "y", "where": "psu = 1 AND u > 0"},
+        ],
+    }
+    calls = spy(ByWindow)
+    quick = survboot.estimate(data, design, jobs=1).replicates
+    assert len(calls) == 7
+    assert quick == pytest.approx(plain_replicates(data, design), rel=1e-11, nan_ok=True)
+
+
+def test_a_window_widens_until_it_holds_the_shifted_quantile(spy):
+    """The gaps' predictor lies far out, so that replicates move their values a long way."""
+    data = synthetic((6, 4, 300), (40, 12, 900))
+    data = data.with_columns(u=pl.col("u") / 300 + pl.col("y").is_null())
+    design = {
+        "stages": THREE_STAGES,
+        "impute": {"y": {"method": "regression", "predictors": "u"}},
+        "variance": {"replicates": 40},
+        "estimates": {"statistic": "median", "of": "y"},
+    }
+    tries = spy(ByWindow, "_within")
+    quick = survboot.estimate(data, design, jobs=1).replicates
+    assert len(tries) > 1
+    assert quick == pytest.approx(plain_replicates(data, design), rel=1e-11)
+
+
+@pytest.mark.parametrize("line", [{}, {"line": {"value": 45}}, {"line": {"by": "sex"}}], ids=str)
+@pytest.mark.parametrize("variant", ["reweighted", "mod1", "mod2", "only-sub", "stage1"])
+def test_poverty_rates_need_no_gain_for_each_donor_in_each_domain(variant, line, spy):
+    data = synthetic((10, 4, 30))
+    rates = {"statistic": "poverty-rate", "of": "y", "by": ["sex", "ssu"], "baseline": {"ssu": 0}}
+    design = {
+        "stages": THREE_STAGES,
+        "weighting": RAKING,
+        "impute": {"y": {"method": "hot-deck", "classes": "area"}},
+        "variance": {"variant": variant, "replicates": 20},
+        "estimates": rates | line,
+    }
+    calls = spy(ByDonorShares)
+    quick = survboot.estimate(data, design).replicates
+    assert calls and quick.std(0).min() > 0
+    assert quick == pytest.approx(plain_replicates(data, design), abs=1e-12)
+
+
+@pytest.mark.parametrize("method", ["rescaled", "rao-wu"])
+@pytest.mark.parametrize("last", [[], [{"step": "trim", "max": 60}]], ids=["", "trimmed"])
+def test_weighting_by_cell_gives_the_weights_of_the_rows(method, last, spy, monkeypatch):
+    design = {
+        "stages": THREE_STAGES,
+        "weighting": [NONRESPONSE | {"classes": "sex"}, RAKING, *last],
+        "impute": {"y": {"method": "hot-deck"}},
+        "variance": {"method": method, "replicates": 20},
+        "estimates": [{"statistic": s, "of": "y", "by": "sex"} for s in ("mean", "gini")],
+    }
+
+    def run():
+        weights = weight_matrix(survboot.weights(DATA, design).frame)
+        return np.append(weights, survboot.estimate(DATA, design).replicates)
+
+    calls = spy(Calibration, "multipliers")
+    quick, taken = run(), len(calls)
+    monkeypatch.setattr(sequence, "_LEAST_CELL", np.inf)
+    assert run() == pytest.approx(quick, rel=1e-9)
+    assert len(calls) == taken > 0
