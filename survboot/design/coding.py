@@ -57,7 +57,7 @@ def ordered_levels(labels: pl.Series) -> pl.Series:
 
 
 def code_column(table: Table, name: str) -> Coded:
-    column = table.frame.get_column(name)
+    column = table.as_written(name)
     if column.dtype in (pl.Int8, pl.Int16, pl.Int32, pl.Int64) and name not in table.missing:
         low, high = cast(tuple[int, int], (column.min(), column.max()))
         if not column.has_nulls() and max(-low, high) < 2**61:

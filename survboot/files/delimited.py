@@ -1,4 +1,4 @@
-"""Read delimited text. Every cell stays text, and every row must have all its fields."""
+"""Read delimited text. No cell loses its spelling, and every row must have all its fields."""
 
 import csv
 import io
@@ -14,7 +14,8 @@ import polars as pl
 from survboot.decoding import to_utf8
 from survboot.errors import SurvbootError, counted, some
 from survboot.files.grid import filled_width, find_header
-from survboot.files.numbers import decimal_hint
+from survboot.files.numbers import decimal_hint, points_are_decimal
+from survboot.files.plain_numbers import collect_as, plain_type
 from survboot.files.table import Chooser, Spelling, Table, check_names
 from survboot.spec.design import Input
 
@@ -43,7 +44,8 @@ class _Start(NamedTuple):
         return width > 1, fitting >= 0.9 * len(self.body), -self.header, width
 
 
-def read_delimited(raw: bytes, name: str, options: Input, choose: Chooser) -> Table:
+def read_delimited(raw: bytes, name: str, options: Input, choose: Chooser, typed: bool) -> Table:
+    """Unless `typed`, every cell stays text."""
     remedy = "Name it with `input.encoding`, such as cp1252, or save the file as UTF-8 CSV."
     text, encoding = to_utf8(raw, name, options.encoding, remedy)
     if not re.search(rb"[^\s,;|]", text):
@@ -57,7 +59,7 @@ def read_delimited(raw: bytes, name: str, options: Input, choose: Chooser) -> Ta
     header = [cell.strip() for cell in start.rows[start.header]]
     names = header[: filled_width(header)]
     for number, column in enumerate(names):
-        if not column and (names.count("") > 1 or not _filled(start, number)):
+        if not column and (names.count("") > 1 or not "".join(_cells(start, number)).strip()):
             names[number] = f"column_{number + 1}"
     check_names(names, name)
     chosen = choose(names)
@@ -65,12 +67,22 @@ def read_delimited(raw: bytes, name: str, options: Input, choose: Chooser) -> Ta
         offset = text.find(b"\n", offset) + 1 or len(text)
     first_line = text.count(b"\n", 0, offset) + 1
     places = [names.index(column) for column in chosen]
-    frame, empty = _read_regular(text, offset, start, len(names), places), 0
+    spelling = Spelling(start.separator, options.decimal, decimal_hint(start.body))
+    types = {
+        f"column_{place}": plain_type(_cells(start, place) * typed, points_are_decimal(spelling))
+        for place in places
+    }
+    scan, empty = _scan_regular(text, offset, start.separator, len(names)), 0
+    frame = None if scan is None else _read_regular(*scan, types)
     if frame is None:
         body = text[offset:].decode()
         frame, empty = _read_irregular(body, start, len(names), places, name, first_line)
+    written = {
+        column: scan[0].select(place)
+        for column, place, dtype in zip(chosen, types, frame.dtypes)
+        if scan and dtype == pl.Float64
+    }
     frame.columns = chosen
-    spelling = Spelling(start.separator, options.decimal, decimal_hint(start.body))
     detected = {
         "encoding": encoding,
         "separator": start.separator,
@@ -78,7 +90,7 @@ def read_delimited(raw: bytes, name: str, options: Input, choose: Chooser) -> Ta
         "header_line": first_line - 1,
         "empty_rows_skipped": empty,
     }
-    return Table(frame, spelling=spelling, detected=detected)
+    return Table(frame, spelling=spelling, written=written, detected=detected)
 
 
 def _refuse_fixed_width(start: _Start, name: str) -> None:
@@ -98,8 +110,8 @@ def _refuse_fixed_width(start: _Start, name: str) -> None:
         )
 
 
-def _filled(start: _Start, column: int) -> bool:
-    return any(row[column].strip() for row in start.body if column < len(row))
+def _cells(start: _Start, column: int) -> list[str]:
+    return [row[column] for row in start.body if column < len(row)]
 
 
 def _start(text: bytes, offset: int, separator: str) -> _Start:
@@ -112,35 +124,60 @@ def _start(text: bytes, offset: int, separator: str) -> _Start:
     return _Start(separator, rows, header, numbered[header][1])
 
 
-def _read_regular(
-    text: bytes, offset: int, start: _Start, width: int, places: list[int]
-) -> pl.DataFrame | None:
-    """Let polars read a file whose rows all have the header's fields; else None."""
+def _scan_regular(
+    text: bytes, offset: int, separator: str, width: int
+) -> tuple[pl.LazyFrame, int] | None:
+    """Let polars read a file whose rows all have the header's fields. With the number of rows."""
     end = len(text)
     while end > offset and text[end - 1] in b"\r\n":
         end -= 1
-    if width == 1 or end == offset or not places:
+    if width == 1 or end == offset:
         return None
-    cells = np.frombuffer(text, np.uint8)[offset:end]
-    rows = _count_regular_rows(cells, ord(start.separator), width)
+    if text.find(_QUOTE, offset, end) < 0:
+        rows = _count_plain_rows(text, range(offset, end), ord(separator), width)
+    else:
+        rows = _count_regular_rows(np.frombuffer(text, np.uint8)[offset:end], ord(separator), width)
     if rows is None:
         return None
-    order = sorted(places)
+    scan = pl.scan_csv(
+        text if text[end:] in (b"", b"\n", b"\r\n") else text[:end],
+        has_header=False,
+        separator=separator,
+        skip_lines=text.count(b"\n", 0, offset),
+        schema={f"column_{place}": pl.String for place in range(width)},
+    )
+    return scan, rows
+
+
+def _read_regular(
+    scan: pl.LazyFrame, rows: int, types: dict[str, type[pl.DataType]]
+) -> pl.DataFrame | None:
     try:
-        frame = pl.read_csv(
-            text[offset:end],
-            has_header=False,
-            separator=start.separator,
-            infer_schema=False,
-            columns=order,
-        )
+        frame = collect_as(scan, types)
     except pl.exceptions.PolarsError:
         return None
-    # A row of separators alone is for the careful reader to judge, which sees all its cells.
-    blank = pl.all_horizontal(pl.all().str.strip_chars().fill_null("") == "")
-    if frame.height != rows or frame.select(blank.any()).item():
-        return None
-    return frame.select(pl.nth(order.index(place)) for place in places)
+    return frame if frame.height == rows and not _has_blank_row(frame) else None
+
+
+def _has_blank_row(frame: pl.DataFrame) -> bool:
+    """Such a row is for the careful reader to judge, which sees all its cells."""
+    for place in range(frame.width):
+        cells = frame.to_series(place)
+        if cells.dtype == pl.String:
+            cells = cells.set(cells.str.strip_chars() == "", None)
+        if not cells.has_nulls():
+            return False
+        frame = frame.filter(cells.is_null())
+    return True
+
+
+def _count_plain_rows(text: bytes, body: range, separator: int, width: int) -> int | None:
+    """As `_count_regular_rows`, but quicker, for text without quotes."""
+    others = bytes(byte for byte in range(256) if byte not in (separator, _NEWLINE))
+    chunks = (text[first : min(first + _CHUNK, body.stop)] for first in body[::_CHUNK])
+    marks = b"".join([*(chunk.translate(None, others) for chunk in chunks), b"\n"])
+    row, rows = bytes([separator] * (width - 1) + [_NEWLINE]), len(marks) // width
+    return rows if marks == row * rows else None
 
 
 def _count_regular_rows(cells: np.ndarray, separator: int, width: int) -> int | None:

@@ -24,14 +24,16 @@ DataSource = str | os.PathLike[str] | pl.DataFrame | pl.LazyFrame
 _HASHED_AT_ONCE = 1 << 22  # bytes, so many that the thread seldom waits for the interpreter
 
 
-def read_table(source: DataSource, options: Input, choose: Chooser = list) -> Table:
-    """Load the chosen columns."""
+def read_table(
+    source: DataSource, options: Input, choose: Chooser = list, typed: bool = False
+) -> Table:
+    """Load the chosen columns. `typed` lets text become numbers, where it is not passed on."""
     if isinstance(source, pl.DataFrame | pl.LazyFrame):
         table = _from_frame(source.lazy().collect(), choose)
     else:
         name = "standard input" if source == "-" else os.fspath(source)
         try:
-            table = _from_file(source, name, options, choose)
+            table = _from_file(source, name, options, choose, typed)
         except OSError as error:
             reason = error.strerror or shorten(str(error), 200)
             raise SurvbootError(f"{name}: cannot be read ({reason}). Check the path.") from None
@@ -51,7 +53,9 @@ def _from_frame(frame: pl.DataFrame, choose: Chooser) -> Table:
     return table
 
 
-def _from_file(source: str | os.PathLike[str], name: str, options: Input, choose: Chooser) -> Table:
+def _from_file(
+    source: str | os.PathLike[str], name: str, options: Input, choose: Chooser, typed: bool
+) -> Table:
     if source != "-" and Path(source).is_dir():
         with _blaming_the_file(name, "parquet"):
             table = read_parts(Path(source).resolve(), name, choose)
@@ -66,7 +70,7 @@ def _from_file(source: str | os.PathLike[str], name: str, options: Input, choose
             limits.check_memory(
                 3 * size_of(content), f"Reading {name}", "Save the data as Parquet."
             )
-            table = read_delimited(bytes_of(content), name, options, choose)
+            table = read_delimited(bytes_of(content), name, options, choose, typed)
         elif kind == "xlsx":
             from survboot.files.spreadsheet import read_spreadsheet
 

@@ -1,7 +1,7 @@
 """A table as it was read, with what its file said about it."""
 
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -45,6 +45,8 @@ class Table:
     name: str = "the data"
     spelling: Spelling | None = None
     plain: set[str] = field(default_factory=set)  # columns in plain spelling, whatever the others
+    # Of the columns that were text, and are held as floats: a way to read that text again.
+    written: dict[str, pl.LazyFrame] = field(default_factory=dict)
     labels: Labels = field(default_factory=Labels)
     missing: dict[str, tuple[str, ...]] = field(default_factory=dict)
     # Missing values that the file itself declares: the rule, and the code in each such cell.
@@ -53,6 +55,16 @@ class Table:
     detected: dict[str, Any] = field(default_factory=dict)
     sha256: Callable[[], str] = str  # a function, since a file is hashed beside the work
     notes: Notes = field(default_factory=Notes)
+
+    def as_written(self, name: str) -> pl.Series:
+        if name in self.written:
+            return self.written[name].collect().to_series().alias(name)
+        return self.frame.get_column(name)
+
+    def keep(self, names: Collection[str | None]) -> None:
+        """Free all other columns."""
+        self.frame = select(self.frame, [name for name in self.frame.columns if name in names])
+        self.written = {name: text for name, text in self.written.items() if name in names}
 
     def spelling_of(self, name: str) -> Spelling | None:
         return Spelling("\t", ".") if name in self.plain else self.spelling

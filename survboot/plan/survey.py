@@ -18,7 +18,7 @@ from survboot.design.suspect_codes import warn_of_suspect_codes
 from survboot.design.waves import build_waves
 from survboot.errors import Notes, Problems, SurvbootError
 from survboot.files.read import DataSource, read_table
-from survboot.files.table import Table, select
+from survboot.files.table import Table
 from survboot.imputation import method_named
 from survboot.imputation.poolings import POOLINGS
 from survboot.plan.completion import with_derived
@@ -76,7 +76,7 @@ class Job:
             return [name for name in names if name in {*needed, *passing}]
 
         with problems.gathering():
-            table = read_table(data, design.input, choose)
+            table = read_table(data, design.input, choose, typed=passing is False)
             steps = with_margins(design, self.folder, design.input)
             design = design.model_copy(update={"weighting": steps})
             views = implicates_of(
@@ -98,14 +98,7 @@ class Job:
                 for e in design.estimates
                 for name in (*e.domain_columns(), *e.companions, *e.of)
             } | {columns.wave}
-            table.frame = select(
-                table.frame,
-                [
-                    n
-                    for n in table.frame.columns
-                    if n in related - survey.levels[0].data.completed.keys()
-                ],
-            )
+            table.keep(related - survey.levels[0].data.completed.keys())
         return survey
 
 

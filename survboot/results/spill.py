@@ -7,7 +7,12 @@ import numpy as np
 
 from survboot.arrays import Array
 
-_CHUNK_CELLS = 2**22
+_CHUNK_CELLS = 3_000_000
+
+
+def chunks_of(replicates: int, rows: int) -> list[range]:
+    step = max(_CHUNK_CELLS // replicates, 1)
+    return [range(start, min(start + step, rows)) for start in range(0, rows, step)]
 
 
 class Spill:
@@ -15,8 +20,7 @@ class Spill:
 
     def __init__(self, replicates: int, rows: int, folder: Path | None) -> None:
         self.replicates = replicates
-        step = max(_CHUNK_CELLS // replicates, 1)
-        self.chunks = [range(start, min(start + step, rows)) for start in range(0, rows, step)]
+        self.chunks = chunks_of(replicates, rows)
         self._file = tempfile.TemporaryFile(dir=folder)  # noqa: SIM115 (it lives as long as self)
 
     def write(self, span: range, values: Array) -> None:

@@ -1,8 +1,8 @@
-"""The table of `survboot weights`, made in memory that does not grow with the replicates."""
+"""The table of `survboot weights`, made in bounded memory, however many replicates it has."""
 
 from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
@@ -30,7 +30,8 @@ from survboot.plan.survey import Survey
 from survboot.replication.scheme import Formula, Scheme
 from survboot.results.completed import CompletedFile
 from survboot.results.describe import whole_sample_df
-from survboot.results.spill import Spill
+from survboot.results.held import HeldWeights
+from survboot.results.spill import Spill, chunks_of
 from survboot.spec.design import Design
 
 
@@ -116,6 +117,53 @@ def _carrier(level: Plan, scheme: Scheme, carry: str, notes: Notes) -> Imputer |
     return Redraw(level, [carry], variance.seed)
 
 
+@dataclass
+class _Stores:
+    """Where the replicates' "weights", and any carried "values", wait to be read by rows."""
+
+    level: Plan
+    file: CompletedFile
+    carry: str | None
+    runner: Runner
+    folder: Path | None
+    stack: ExitStack
+    of: dict[str, Spill | HeldWeights] = field(default_factory=dict)
+
+    def fill(self, scheme: Scheme, settings: Settings) -> Array:
+        """Gives the replicates whose weighting did not fail."""
+        level, notes = self.level, settings[0][1]
+        passes = _passes(level, scheme, self.carry, notes)
+        self.stack.close()  # the files of a try that damping now follows
+        rows = self.file.in_input_order(np.arange(level.sample.size))
+        if len(passes) == 1 and (
+            held := HeldWeights.attempt(scheme, level.weighting, rows, self.runner)
+        ):
+            self.of["weights"] = held
+            return np.ones(scheme.count, bool)
+        return self._spill(scheme, passes, notes)
+
+    def _spill(self, scheme: Scheme, passes: dict[str, Pass], notes: Notes) -> Array:
+        level, below_zero, spills = self.level, np.zeros(scheme.count, bool), {}
+        for name in passes:
+            spill = Spill(scheme.count, level.sample.size, self.folder)
+            self.of[name] = spills[name] = self.stack.enter_context(closing(spill))
+
+        def divert(span: range, arrived: list[Outputs]) -> None:
+            made = {name: outputs.pop("estimates")[:, 0] for name, outputs in zip(passes, arrived)}
+            if level.weighting.steps:
+                below_zero[span] = made["weights"].min(1) < 0
+            if self.carry and "values" in made:
+                _require_same_rows(made["values"], level.data.completed[self.carry])
+            for name, values in made.items():
+                spills[name].write(span, self.file.in_input_order(values))
+
+        pipeline = Pipeline(scheme, level.weighting, [*passes.values()])
+        outputs = run_blocks(pipeline, self.runner, divert)[-1]
+        account(scheme, level.weighting, outputs, notes)
+        _warn(outputs["failed"] == 0, below_zero, notes)
+        return outputs["failed"] == 0
+
+
 @contextmanager
 def replicate_weights(
     survey: Survey,
@@ -134,47 +182,20 @@ def replicate_weights(
     names = ["final_weight", *(f"rep_{number}" for number in range(1, count + 1))]
     check_fits([*frame.columns, *names], size, kind)
     with ExitStack() as stack:
-        spills: dict[str, Spill] = {}
-
-        def run(scheme: Scheme, settings: Settings) -> Array:
-            """Fill the spills, and give the replicates whose weighting did not fail."""
-            passes, below_zero = (
-                _passes(level, scheme, carry, settings[0][1]),
-                np.zeros(count, bool),
-            )
-            for name in passes.keys() - spills.keys():
-                spills[name] = stack.enter_context(closing(Spill(count, size, folder)))
-
-            def divert(span: range, arrived: list[Outputs]) -> None:
-                made = {
-                    name: outputs.pop("estimates")[:, 0] for name, outputs in zip(passes, arrived)
-                }
-                if level.weighting.steps:
-                    below_zero[span] = made["weights"].min(1) < 0
-                if carry and "values" in made:
-                    _require_same_rows(made["values"], level.data.completed[carry])
-                for name, values in made.items():
-                    spills[name].write(span, file.in_input_order(values))
-
-            pipeline = Pipeline(scheme, level.weighting, [*passes.values()])
-            outputs = run_blocks(pipeline, runner, divert)[-1]
-            account(scheme, level.weighting, outputs, settings[0][1])
-            _warn(outputs["failed"] == 0, below_zero, settings[0][1])
-            return outputs["failed"] == 0
-
-        valid, scheme = damped_as_needed(level, [(survey.design.variance, notes)], run)
-        split = carry if "values" in spills else None
+        stores = _Stores(level, file, carry, runner, folder, stack)
+        valid, scheme = damped_as_needed(level, [(survey.design.variance, notes)], stores.fill)
+        split, chunks = carry if "values" in stores.of else None, chunks_of(count, size)
         del names[1 + valid.sum() :]
         full = {"weights": file.in_input_order(level.data.weights)}
         if split:
             full["values"] = file.in_input_order(level.data.completed[split].values)
 
         def read(name: str, chunk: range) -> tuple[Array, Array]:
-            stored = spills[name].read(chunk)
+            stored = stores.of[name].read(chunk)
             return full[name][chunk.start : chunk.stop], stored if valid.all() else stored[valid]
 
         def make() -> Iterator[pl.DataFrame]:
-            for chunk in spills["weights"].chunks:
+            for chunk in chunks:
                 final, weights = read("weights", chunk)
                 part, columns = frame.slice(chunk.start, len(chunk)), [final, *weights]
                 if split:
@@ -188,7 +209,7 @@ def replicate_weights(
             table.schema[split] = pl.Float64()
             table.rows += sum(
                 int((np.ptp(np.vstack(read("values", chunk)), axis=0) > 0).sum())
-                for chunk in spills["values"].chunks
+                for chunk in chunks
             )
         formula = scheme.formula
         df = design_df(level, np.array([whole_sample_df(level)]), int(valid.sum()))[0]

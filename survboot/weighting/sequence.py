@@ -62,7 +62,7 @@ class Weighting:
         if self.steps and block.whole:  # the steps were applied to it as they were added
             block.adjust(np.broadcast_to(self.ratio, block.factor.shape), self.ratio)
             return failed
-        for number, (step, sums) in enumerate(zip(self._by_cell(), self._cell_sums), 1):
+        for number, (step, sums) in enumerate(zip(self.by_cell(), self._cell_sums), 1):
             multipliers, broken = step.multipliers(block.sums(sums, ["ratio"])[0][:, 0, :, 0])
             failed[broken & (failed == 0)] = number
             multipliers[failed > 0] = 1
@@ -78,7 +78,7 @@ class Weighting:
             block.adjust(ratio, self._ratios[number])
         return failed
 
-    def _by_cell(self) -> list[CellStep]:
+    def by_cell(self) -> list[CellStep]:
         """The quick route: the first steps, for as long as each has a few large cells."""
         steps = []
         for step in self.steps:
@@ -94,13 +94,13 @@ class Weighting:
         rows, weights = np.arange(len(self.weights)), self.design_weights
         return [
             CellSums(rows, step.cell_of_row, step.cell_count, lambda r: [weights[r]], None)
-            for step in self._by_cell()
+            for step in self.by_cell()
         ]
 
     @property
     def by_rows(self) -> bool:
         """Whether some step forms each row's weight in each replicate."""
-        return len(self._by_cell()) < len(self.steps)
+        return len(self.by_cell()) < len(self.steps)
 
     def culprit(self, failed: Array) -> tuple[str, str]:
         """The step at which most replicates fail, and its remedy."""

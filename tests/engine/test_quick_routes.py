@@ -10,6 +10,7 @@ from survboot.engine import window
 from survboot.engine.donors import ByDonorShares
 from survboot.engine.routes import ByTotals
 from survboot.engine.window import ByWindow
+from survboot.results import held, spill
 from survboot.weighting import sequence
 from survboot.weighting.calibrate import Calibration
 
@@ -148,3 +149,17 @@ def test_weighting_by_cell_gives_the_weights_of_the_rows(method, last, spy, monk
     monkeypatch.setattr(sequence, "_LEAST_CELL", np.inf)
     assert run() == pytest.approx(quick, rel=1e-9)
     assert len(calls) == taken > 0
+
+
+@pytest.mark.parametrize("rho", [0, 0.3])
+@pytest.mark.parametrize("weighting", [[], RAKING], ids=["plain", "raked"])
+def test_weights_that_are_held_are_those_that_are_spilled(weighting, rho, spy, monkeypatch):
+    monkeypatch.setattr(spill, "_CHUNK_CELLS", 70 * 200)
+    monkeypatch.setattr(held, "_ROWS", 90)
+    data, variance = DATA.sample(fraction=1, shuffle=True, seed=1), {"replicates": 70, "rho": rho}
+    design = {"stages": THREE_STAGES, "weighting": weighting, "variance": variance}
+    calls = spy(held.HeldWeights, "read")
+    quick = weight_matrix(survboot.weights(data, design).frame)
+    monkeypatch.setattr(held, "_MOST_BYTES", 0)
+    assert weight_matrix(survboot.weights(data, design).frame) == pytest.approx(quick, rel=1e-12)
+    assert len(calls) == 3
