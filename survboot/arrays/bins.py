@@ -4,25 +4,33 @@ import numpy as np
 
 from survboot.arrays import Array
 from survboot.arrays.partition import Partition
+from survboot.arrays.sorting import sort_order
 
-_BIN = 96  # entries in a bin of a cell of average size
-_MOST_BINS = 1024
+_GROWTH = 1.5  # of a bin's width, from one to the next
+_NARROWEST = 0.5  # in standard errors of a share of 1/2, under simple random sampling
 _ROUNDING = 1e-11
 
 
 class Bins:
     """Bin k of a cell holds the values above `edges[k]`, up to `edges[k + 1]`.
 
-    Ties stay together. A bin's value in `tops` can stand for all its entries.
+    Bins widen with their distance from some shares of the weight. Ties stay together, and a bin's
+    value in `tops` can stand for all its entries.
     """
 
-    def __init__(self, cells: Partition, values: Array) -> None:
-        self.width = min(max(len(cells) // (_BIN * cells.count), 2), _MOST_BINS)
-        self.count = cells.count * self.width
+    def __init__(self, cells: Partition, values: Array, weights: Array, shares: Array) -> None:
+        narrowest = _NARROWEST / 2 / np.sqrt(len(cells) / cells.count)
+        distances = np.cumsum(narrowest * _GROWTH ** np.maximum(np.arange(-4, 60), 0))
+        cuts = np.add.outer(shares, np.concatenate([-distances, [0], distances]))
+        nearest = np.abs(cuts[..., None] - shares).argmin(-1) == np.arange(len(shares))[:, None]
+        cuts = np.append(np.sort(cuts[nearest & (cuts > 0) & (cuts < 1)]), 2)
+        self.width, self.count = len(cuts), cells.count * len(cuts)
         self.tops = np.empty((cells.count, self.width))
-        for cell, (start, size) in enumerate(zip(cells.starts, cells.sizes)):
-            places = np.arange(1, self.width + 1) * size - 1
-            self.tops[cell] = np.sort(values[start : start + size])[places // self.width]
+        for cell, part in enumerate(map(slice, cells.starts, cells.starts + cells.sizes)):
+            order = sort_order(values[part])
+            running = np.cumsum(np.abs(weights[part]).take(order))
+            places = order.take(np.searchsorted(running, cuts * running[-1]), mode="clip")
+            self.tops[cell] = values[part].take(places)
         self.edges = np.pad(self.tops[:, :-1], ((0, 0), (1, 1)), constant_values=(-np.inf, np.inf))
         self.tops[:, -1] = np.nextafter(self.tops[:, -1], np.inf)  # so that it ties with no other
         self.of_entry = self.find(cells.cells, values)

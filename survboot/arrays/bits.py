@@ -17,7 +17,7 @@ class Bits:
         self.packed, self.places, self.size = packed, places, len(packed)
 
     def only(self, groups: Array) -> "Bits":
-        """Flags that need be right only in some groups (replicates × groups)."""
+        """Flags that are wanted in some groups alone (replicates × groups). See `Halves.packed`."""
         return self
 
     @cached

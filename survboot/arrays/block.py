@@ -8,7 +8,8 @@ import numpy as np
 
 from survboot.arrays import Array
 from survboot.arrays.cached import cached
-from survboot.arrays.cell_sums import CellSums, Fetch
+from survboot.arrays.cell_sums import CellSums, Layout
+from survboot.arrays.products import Fetch
 
 # factor: the scheme's a. ratio: the replicate weight over the design weight, so a times the
 # weighting steps. full: the full sample's ratio. nonzero: whether the replicate weight is not 0.
@@ -24,6 +25,7 @@ class Block:
     full_ratio: Array | None = None  # None without weighting steps
     _adjusted: Array | None = None
     _scalings: tuple[tuple[Array, Array], ...] = ()
+    layout: Layout | None = None  # of a block that can be summed by group
     whole = False  # whether every factor is 1
 
     def __init__(self, factor: Array, first_stage: Array | None = None) -> None:

@@ -1,147 +1,91 @@
 """Sums of fixed features by cell, for a whole block of replicates, as matrix products."""
 
-from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterable
+from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
 from survboot.arrays import Array
-from survboot.arrays.bits import Bits
-from survboot.arrays.partition import Partition, buckets, cross
+from survboot.arrays.partition import Partition, cross, member
+from survboot.arrays.products import PIECE, Features, Fetch, Pieces, Products
 
-_PIECE = 512  # entries in one matrix product
-_TILE = 8192  # entries that are laid out together
-# Entries × replicates in one numpy call: few enough for the processor's cache, and enough to keep
-# threads from queueing for the interpreter.
-_AT_ONCE = 1 << 17
-_SHORTEST_SEGMENT = 12  # below this mean length, summing by group first saves nothing
+# Mean numbers of entries, below which summing by parts, or by segments, first saves nothing.
+_SMALLEST_PART = 24
+_SHORTEST_SEGMENT = 16
+_STRETCH = 1 << 18
 
 Made = TypeVar("Made")
-
-# Gives each feature at some entries. Whole features are never needed, and would be large.
-Features = Callable[[Array], Sequence[Array]]
-
-
-# Gives the values (…, replicates) of some rows.
-Fetch = Callable[[Array], Array]
 # Gives the multipliers (pieces, replicates, count, groups) of some groups' undrawn and drawn rows.
 Sides = Callable[[Array], Iterable[Array]]
 
 
 class Layout(NamedTuple):
-    """Where each row lies at the last resampled stage."""
+    """Where each row lies at the last resampled stage, and in the weighting."""
 
     group: Array
     group_rows: Array  # how many rows each group has
     unit: Array | None  # None where each row is a unit
-
-
-class _Pieces:
-    """Cells cut into short pieces, and pieces of similar length gathered into tiles."""
-
-    def __init__(self, cells: Partition, tile: int) -> None:
-        self.cuts = np.maximum(-(-cells.sizes // _PIECE), 1)
-        self.first = np.cumsum(self.cuts) - self.cuts
-        owner = np.repeat(np.arange(cells.count), self.cuts)
-        offset = (np.arange(len(owner)) - self.first[owner]) * _PIECE
-        sizes = np.minimum(cells.sizes[owner] - offset, _PIECE)
-        self.count = len(owner)
-        self.tiles = list(buckets(cells.starts[owner] + offset, sizes, tile))
-
-    def join(self, by_piece: Array) -> Array:
-        if self.count == len(self.cuts):
-            return by_piece
-        return np.add.reduceat(by_piece, self.first, axis=0)
-
-
-class _Products:
-    """Features, tiled for multiplying with values that the entries look up by row."""
-
-    def __init__(self, cells: Partition, features: Features) -> None:
-        self.pieces = _Pieces(cells, _TILE)
-        self.width = len(features(np.zeros(0, np.intp)))
-        self.tiles = []
-        for members, index, real in self.pieces.tiles:
-            source = index if cells.order is None else cells.order.take(index)
-            tile = np.empty((len(index), self.width, index.shape[1]))
-            inside = real.astype(float)
-            for k, feature in enumerate(features(source)):
-                np.multiply(feature, inside, out=tile[:, k])
-            self.tiles.append((members, cells.rows.take(index).astype(np.int32), tile))
-        self.pieces.tiles = []
-
-    def totals(self) -> Array:
-        """(cells × K)."""
-        out = np.zeros((self.pieces.count, self.width))
-        for members, _, features in self.tiles:
-            out[members] = features @ np.ones(features.shape[2])
-        return self.pieces.join(out)
-
-    def times(
-        self, size: int, values: Fetch, category: Fetch | None = None, count: int = 1
-    ) -> Array:
-        """(cells, categories, replicates, K), for `size` replicates."""
-        out = np.zeros((self.pieces.count, count, size, self.width))
-        for members, rows, features in self._parts(size):
-            picked = values(rows)
-            if category is None:
-                out[members, 0] = (features @ picked.astype(float, copy=False)).swapaxes(1, 2)
-                continue
-            labels, inside = category(rows), np.empty((*rows.shape, size))
-            for label in range(count):
-                inside[...] = (labels == label).view(np.uint8)
-                inside *= picked
-                out[members, label] = (features @ inside).swapaxes(1, 2)
-        return self.pieces.join(out)
-
-    def _parts(self, size: int) -> Iterator[tuple[Array, Array, Array]]:
-        for members, rows, features in self.tiles:
-            step = max(_AT_ONCE // (size * rows.shape[1]), 1)
-            for part in (slice(start, start + step) for start in range(0, len(rows), step)):
-                yield members[part], rows[part], features[part]
+    alike: tuple[Array, int] | None = None  # cells that the weighting treats alike, and how many
 
 
 class CellSums:
     """Σ multiplier × features over the entries of each cell.
 
-    Given a layout, it uses the fact that a half-sample gives the rows of a last-stage group only
-    two multipliers. It then sums the drawn rows of each segment (a group's part of a cell) once,
-    and applies multipliers and categories to those few sums.
+    Given a layout, it need not form each row's multiplier. A *part* holds those entries of a cell
+    that the weighting treats alike, and a *segment* is a last-stage group's share of a part. Within
+    a segment, a half-sample has only two multipliers.
     """
 
     def __init__(
         self, rows: Array, cells: Array, count: int, features: Features, layout: Layout | None
     ) -> None:
-        self.by_group = False
+        self.by_parts = self.by_segments = False
         if layout is not None and len(rows):
-            groups = len(layout.group_rows)
-            segment, keys = cross(cells, count, layout.group.take(rows), groups)
-            self.by_group = len(rows) >= _SHORTEST_SEGMENT * len(keys)
-        if layout is None or not self.by_group:
-            self._entries = _Products(Partition(rows, cells, count), features)
-        else:
-            units = rows if layout.unit is None else layout.unit.take(rows)
-            self._entries = _Products(Partition(units, segment, len(keys)), features)
-            segments = Partition(keys % groups, keys // groups, count)
-            self._pieces, totals = _Pieces(segments, _PIECE), self._entries.totals()
+            self._split(rows, cells, count, features, layout)
+        if not self.by_parts:
+            self._entries = Products(Partition(rows, cells, count), features)
+        self.bytes_per_replicate = 16 * self._entries.pieces.count * self._entries.width
+
+    def _split(
+        self, rows: Array, cells: Array, count: int, features: Features, layout: Layout
+    ) -> None:
+        part, owner = cells, np.arange(count)
+        if layout.alike:
+            part, keys = cross(cells, count, layout.alike[0].take(rows), layout.alike[1])
+            owner = keys // layout.alike[1]
+            self.row_of_part = rows[member(part, len(keys))]
+        if len(rows) < _SMALLEST_PART * len(owner):
+            return
+        self.by_parts, self._parts = True, Partition(np.arange(len(owner)), owner, count)
+        groups = len(layout.group_rows)
+        segment, keys = cross(part, len(owner), layout.group.take(rows), groups)
+        segments = Partition(keys % groups, keys // groups, len(owner))
+        self.by_segments = len(rows) >= _SHORTEST_SEGMENT * len(keys)
+        if self.by_segments:
+            self._entries = Products(Partition(rows, segment, len(keys)), features)
+            self._pieces, totals = Pieces(segments, PIECE), self._entries.totals()
             self._tiles = [
                 (members, index, segments.rows[index], real, totals[index] * real[..., None])
                 for members, index, real in self._pieces.tiles
             ]
-        self.bytes_per_replicate = 16 * self._entries.pieces.count * self._entries.width
+        else:
+            self._entries = Products(Partition(rows, part, len(owner)), features)
+            sums = _totals(features, segment, len(keys))
+            self._segments = Products(segments, lambda some: [*sums[:, some]])
 
     def by_rows(
         self, size: int, multiplier: Fetch, category: Fetch | None = None, count: int = 1
     ) -> Array:
-        """(replicates, categories, cells, K)."""
+        """(replicates, categories, cells or parts, K). It does not serve `by_segments`."""
         return self._entries.times(size, multiplier, category, count).swapaxes(0, 2)
 
-    def drawn_sums(self, drawn: Bits) -> Array:
-        """(segments, replicates, K)."""
-        return self._entries.times(drawn.size, drawn.of_units)[:, 0]
+    def drawn_sums(self, size: int, drawn: Fetch) -> Array:
+        """Under `by_segments`: (segments, replicates, K)."""
+        return self._entries.times(size, drawn)[:, 0]
 
     def by_groups(self, drawn_sums: Array, count: int, sides: Sides) -> Array:
-        """(replicates, `count`, cells, K), for that many multipliers."""
+        """Under `by_segments`: (replicates, `count`, parts, K), for that many multipliers."""
         out = np.zeros((self._pieces.count, drawn_sums.shape[1], count, self._entries.width))
         for members, index, groups, real, totals in self._tiles:
             left, change = sides(groups)
@@ -151,6 +95,38 @@ class CellSums:
             of_all = left.reshape(len(members), -1, index.shape[1]) @ totals
             out[members] = of_drawn + of_all.reshape(of_drawn.shape)
         return self._pieces.join(out).transpose(1, 2, 0, 3)
+
+    def by_steps(self, left: Array, drawn: Fetch, steps: Array, group: Array) -> Array:
+        """(replicates, multipliers, parts, K), where a draw adds the same in every replicate.
+
+        All rows take `left` (groups, multipliers, replicates), and drawn ones also `steps`
+        (groups × multipliers), which can then go into the features.
+        """
+        groups, count, size = left.shape
+        out = self._segments.times(count * size, partial(left.reshape(groups, -1).take, axis=0))
+        out, used = out.reshape(len(out), count, size, -1), np.flatnonzero(steps.any(0))
+        if len(used):
+            scales = partial(np.ascontiguousarray(steps[:, used]).take, axis=0)
+            out[:, used] += self._entries.times_scaled(
+                size, drawn, lambda rows: scales(group.take(rows)), len(used)
+            )
+        return out.swapaxes(0, 2)
+
+    def joined(self, by_part: Array) -> Array:
+        """(…, parts, K) as (…, cells, K)."""
+        if (self._parts.sizes == 1).all():
+            return by_part
+        return self._parts.sums(by_part.swapaxes(-1, -2)).swapaxes(-1, -2)
+
+
+def _totals(features: Features, cell: Array, count: int) -> Array:
+    """(K × cells), a stretch of entries at a time."""
+    out = np.zeros((len(features(cell[:0])), count))
+    for start in range(0, len(cell), _STRETCH):
+        entries = np.arange(start, min(start + _STRETCH, len(cell)))
+        for sums, feature in zip(out, features(entries)):
+            sums += np.bincount(cell[entries], np.broadcast_to(feature, len(entries)), count)
+    return out
 
 
 class SharedSums:

@@ -12,6 +12,7 @@ import numpy as np
 from survboot.arrays import Array
 
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
+_AT_ONCE = 1 << 16
 
 
 class Purpose(IntEnum):
@@ -69,6 +70,15 @@ def replicate_keys(seed: int, name: str, purpose: Purpose, part: int, span: rang
 def uniform(words: Array) -> Array:
     """Uniform numbers strictly between 0 and 1."""
     return ((words >> np.uint64(12)).view(np.int64) + 0.5) * 2.0**-52
+
+
+def uniforms_at(keys: Array, counters: Array | int) -> Array:
+    """`uniform(derive(…))` for keys (replicates × 1), by parts that fit the processor's cache."""
+    out = np.empty((len(keys), np.size(counters)))
+    step, counters = max(_AT_ONCE // out.shape[1], 1), np.asarray(counters, np.uint64)
+    for start in range(0, len(keys), step):
+        out[start : start + step] = uniform(derive(keys[start : start + step], counters))
+    return out
 
 
 def below(words: Array, bound: Array | int) -> Array:

@@ -1,5 +1,6 @@
 """Derived variables: an expression about each row, or its aggregate over a unit."""
 
+import ast
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
@@ -8,6 +9,8 @@ import numpy as np
 import polars as pl
 
 from survboot.arrays import Array
+from survboot.arrays.cached import cached
+from survboot.design.arithmetic import calculate, plain_arithmetic
 from survboot.design.coding import Coded, ordered_levels
 from survboot.design.columns import Columns
 from survboot.design.expression import Expression
@@ -119,9 +122,7 @@ class Derived(Expression):
             text, labels = _trimmed(result), coded.labels()
             codes = text.replace_strict(labels, range(len(labels)), default=labels.index(_OTHER))
             return np.where(text.is_null().to_numpy(), np.nan, codes.to_numpy())
-        values = result.cast(pl.Float64).to_numpy()
-        endless = np.abs(values) > 1e100  # as from ln(0)
-        return np.where(endless, np.nan, values) if endless.any() else values
+        return _bounded(result.cast(pl.Float64).to_numpy())
 
     def _aggregate(self, by_row: Array) -> Array:
         if self.units is None or self.kind is None:
@@ -170,12 +171,32 @@ class Derived(Expression):
         distinct, places = np.unique(causes, return_inverse=True)
         columns.causes[self.name] = Coded(np.append(places, -1)[codes], distinct)
 
+    @cached
+    def _arithmetic(self) -> tuple[ast.expr, dict[str, Array]] | None:
+        """With its fixed columns, where numpy can do without polars."""
+        sql, fixed = self._for_replicates
+        numeric = all(v.coded is None and not v.boolean for v in self.variables.values())
+        numeric = numeric and all(column.dtype == pl.Float64 for column in fixed.values())
+        if self.varying and numeric and (tree := plain_arithmetic(sql)):
+            return tree, {label: column.to_numpy() for label, column in fixed.items()}
+        return None
+
     def evaluate(self, values: Mapping[str, Array]) -> Array:
         """Its values (…, rows) in other completed samples."""
-        if len(tokens(self.text)) == 1 and self.varying and self.variable.coded is None:
-            return self._aggregate(self.variables["value_0"].at(values).values)
+        if self._arithmetic:
+            tree, fixed = self._arithmetic
+            varying = {label: v.at(values).values for label, v in self.variables.items()}
+            with np.errstate(all="ignore"):
+                return self._aggregate(_bounded(calculate(tree, fixed | varying)))
         result, shape = self.series(values)
         return self._aggregate(self._numbers(result).reshape(shape))
+
+
+def _bounded(values: Array) -> Array:
+    """An endless value, as from exp(1000), is missing."""
+    if np.fmin.reduce(values, None) >= -1e100 and np.fmax.reduce(values, None) <= 1e100:
+        return values
+    return np.where(np.abs(values) > 1e100, np.nan, values)
 
 
 def _trimmed(text: pl.Series) -> pl.Series:

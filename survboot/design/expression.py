@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import replace
 from functools import lru_cache
 
@@ -10,14 +10,16 @@ import numpy as np
 import polars as pl
 
 from survboot.arrays import Array
+from survboot.arrays.cached import cached
 from survboot.design.coding import Coded
 from survboot.design.columns import Columns
 from survboot.design.moments import in_one_spelling
 from survboot.design.variable import Variable
 from survboot.errors import SurvbootError, shorten
-from survboot.spec.condition import alias, columns_in, to_sql, tokens
+from survboot.spec.condition import OF_NUMBERS, alias, columns_in, to_sql, tokens
 
 _parsed = lru_cache(maxsize=4096)(pl.sql_expr)
+_PIECES = re.compile(r"'(?:[^']|'')*'|\w*\(|\)|\b(?:text|value)_\d+\b")
 
 
 @lru_cache(maxsize=4096)
@@ -81,14 +83,16 @@ class Expression:
         named = re.sub(r"\b(text|value)_\d+\b", lambda m: self.aliases.get(m[0], m[0]), sql)
         return shorten(named.splitlines()[0], 200)
 
-    def inputs(self, values: Mapping[str, Array]) -> tuple[pl.DataFrame, tuple[int, ...]]:
+    def inputs(
+        self, values: Mapping[str, Array], fixed: dict[str, pl.Series] | None = None
+    ) -> tuple[pl.DataFrame, tuple[int, ...]]:
         """One completed sample below the other, and the shape (…, rows) that they came in."""
         variables = {label: variable.at(values) for label, variable in self.variables.items()}
         shape = np.broadcast_shapes((self.size,), *(v.values.shape for v in variables.values()))
         copies = math.prod(shape[:-1])
         series = {
-            label: pl.concat([column] * copies, rechunk=True)
-            for label, column in self.fixed.items()
+            label: pl.concat([column] * copies, rechunk=False)
+            for label, column in (self.fixed if fixed is None else fixed).items()
         }
         for label, variable in variables.items():
             spread = {variable.name: np.broadcast_to(variable.values, shape)}
@@ -102,8 +106,35 @@ class Expression:
             raise self.fault(str(error)) from None
 
     def series(self, values: Mapping[str, Array]) -> tuple[pl.Series, tuple[int, ...]]:
-        frame, shape = self.inputs(values)
-        return self.run(frame, self.sql), shape
+        sql, fixed = self._for_replicates if values else (self.sql, self.fixed)
+        frame, shape = self.inputs(values, fixed)
+        return self.run(frame, sql), shape
+
+    @cached
+    def _for_replicates(self) -> tuple[str, dict[str, pl.Series]]:
+        """The SQL and its fixed columns, where each call that rests on no imputed value is one."""
+        sql, fixed = self.sql, dict(self.fixed)
+        for start, stop in reversed(_fixed_calls(sql, self.fixed)):
+            fixed[label := f"fixed_{start}_"] = self.run(pl.DataFrame(self.fixed), sql[start:stop])
+            sql = sql[:start] + label + sql[stop:]
+        return sql, {label: column for label, column in fixed.items() if label in sql}
+
+
+def _fixed_calls(sql: str, fixed: Collection[str]) -> list[tuple[int, int]]:
+    """Where the outermost calls of numeric functions stand that read fixed columns alone."""
+    opened: list[tuple[re.Match[str], set[bool]]] = []
+    calls: list[tuple[int, int]] = []
+    for piece in _PIECES.finditer(sql):
+        if piece[0].endswith("("):
+            opened.append((piece, set()))
+        elif piece[0] == ")":
+            call, kinds = opened.pop()
+            if kinds == {True} and call[0][:-1] in (*OF_NUMBERS, "nullif"):
+                calls = [c for c in calls if c[0] < call.start()] + [(call.start(), piece.end())]
+        elif not piece[0].startswith("'"):
+            for _, kinds in opened:
+                kinds.add(piece[0] in fixed)
+    return calls
 
 
 def _column(columns: Columns, name: str, key: str, wants_text: bool) -> pl.Series:

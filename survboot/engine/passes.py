@@ -62,9 +62,10 @@ class Replicates:
 
 
 def shared_sums(plan: Plan, variance: Variance, scheme: Scheme) -> SharedSums:
-    """Weighting steps give each row its own ratio, and sums by group no longer do."""
-    by_group = scheme.by_group and not plan.weighting.steps
-    return SharedSums(plan.sample.stages[: variance.stages][-1].layout if by_group else None)
+    """Where a weighting step gives each row its own ratio, sums by group no longer do."""
+    if not scheme.by_group or plan.weighting.by_rows:
+        return SharedSums(None)
+    return SharedSums(plan.weighting.with_cells(plan.sample.stages[: variance.stages][-1].layout))
 
 
 def _naive_pass(plan: Plan, shared: SharedSums | None) -> Pass:

@@ -3,13 +3,16 @@
 In the domain of gaps that weigh M*, donor j of their pool gains M*(d*_j/Σd* − d_j/Σd).
 """
 
+from collections.abc import Callable
+
 import numpy as np
 
 from survboot import limits
 from survboot.arrays import Array
-from survboot.arrays.block import Block
-from survboot.arrays.cell_sums import Fetch, SharedSums
+from survboot.arrays.block import Block, Multiplier
+from survboot.arrays.cell_sums import CellSums, SharedSums
 from survboot.arrays.partition import Partition, cross, ranges
+from survboot.arrays.products import Fetch
 from survboot.arrays.solve import divide
 from survboot.imputation.gap_sums import GapSums
 from survboot.imputation.refit import Refit, Refitter
@@ -21,7 +24,7 @@ class DonorWeights(GapSums):
     def __init__(
         self, refitter: Refitter, domains: Partition, weights: Array, group: Array | None = None
     ) -> None:
-        super().__init__(refitter, domains, weights, SharedSums(None))
+        super().__init__(refitter, domains, weights, SharedSums(refitter.layout))
         pools = refitter.pools
         owner = self.by_domain.cells if group is None else group.take(self.by_domain.cells)
         self._list_of_pair, keys = cross(owner, domains.count, self.pool, pools.count)
@@ -69,17 +72,56 @@ class DonorWeights(GapSums):
 
         It never forms a gain for each donor in each domain, so many domains cost little.
         """
-        refitter, (per_weight, moving) = self.refitter, self._moving(block, refit)
 
         def by_pair(values: Array) -> Array:
-            return self._lists.sums(chosen * values).take(self._list_of_pair, axis=1)
+            return self._lists.sums(chosen * values).take(self._list_of_pair, axis=-1)
 
-        weights = block.multiplier(refitter.pools.multiplier).take(self.rows, axis=1) * self._base
-        gain = per_weight.sum(1) * by_pair(weights)
-        if refitter.table is not None:
-            category = block.categories(refitter.table).take(self.rows, axis=1)
-            weights = block.multiplier(refitter.inside).take(self.rows, axis=1) * self._base
-            labels = range(refitter.categories)
-            inside = sum(per_weight[:, c] * by_pair(weights * (category == c)) for c in labels)
-            gain = np.where(refit.thin[:, self.pool], gain, inside)
+        def sums(kind: Multiplier, table: Array | None) -> Array:
+            weights = block.multiplier(kind).take(self.rows, axis=1) * self._base
+            if table is None:
+                return by_pair(weights)[:, None]
+            category = block.categories(table).take(self.rows, axis=1)
+            labels = range(self.refitter.categories)
+            return np.stack([by_pair(weights * (category == label)) for label in labels], 1)
+
+        gain, moving = self._together(block, refit, sums, slice(None))
         return self.by_domain.sums(gain - moving * by_pair(self._share))
+
+    def _together(
+        self,
+        block: Block,
+        refit: Refit,
+        sums: Callable[[Multiplier, Array | None], Array],
+        pair: Array | slice,
+    ) -> tuple[Array, Array]:
+        """M*Σd*_j/Σd* and M* for some sets of donors, each of one pair, whose `sums` are given."""
+        refitter, (per_weight, moving) = self.refitter, self._moving(block, refit)
+        gain = per_weight.sum(1)[:, pair] * sums(refitter.pools.multiplier, None)[:, 0]
+        if refitter.table is not None:
+            inside = (per_weight[..., pair] * sums(refitter.inside, refitter.table)).sum(1)
+            gain = np.where(refit.thin[:, self.pool[pair]], gain, inside)
+        return gain, moving[:, pair]
+
+
+class BinnedDonors(DonorWeights):
+    """It also knows each donor's bin, and sums the gains by bin with matrix products."""
+
+    def put_in_bins(self, place: Array, count: int) -> None:
+        cell, keys = cross(place, count, self._lists.cells, self._lists.count)
+        self._pair = keys % self._lists.count
+        self._bins = Partition(np.arange(len(keys)), keys // self._lists.count, count)
+        self._shares = np.bincount(cell, self._share)
+        self._sums = CellSums(
+            self.rows, cell, len(keys), lambda some: [self._base[some]], self.refitter.layout
+        )
+        self.bytes_per_replicate += 64 * self.refitter.categories * len(keys)
+
+    def by_bin(self, block: Block, refit: Refit) -> tuple[Array, Array]:
+        """(replicates × bins): the gains, and the losses M*d_j/Σd that they hold."""
+
+        def sums(kind: Multiplier, table: Array | None) -> Array:
+            return block.sums(self._sums, [kind], table)[0][..., 0]
+
+        gain, moving = self._together(block, refit, sums, self._pair)
+        loss = self._bins.sums(moving * self._shares)
+        return self._bins.sums(gain) - loss, loss

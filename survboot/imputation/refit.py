@@ -44,7 +44,7 @@ class Refitter:
         size, width = len(matrix), len(matrix) + len(fit.responses)
         self._pairs = np.triu_indices(size, 0, width)
         small = width <= 6 or len(self._pairs[0]) * len(respondents) <= _MOST_SUMMED
-        self.cell_sums, self._layout = None, shared.layout if shared else None
+        self.cell_sums, self.layout = None, shared.layout if shared else None
         self.bytes_per_replicate = 24 * self.categories * self.pools.count * width**2
         if small and shared and not fit.regressors.varying:
             self.cell_sums = shared.get(
@@ -58,7 +58,7 @@ class Refitter:
     def _gaps(self) -> CellSums:
         """It counts the gaps, which only thin categories need."""
         gaps = self.pools.gaps
-        return CellSums(gaps.rows, gaps.cells, gaps.count, lambda _: [np.ones(1)], self._layout)
+        return CellSums(gaps.rows, gaps.cells, gaps.count, lambda _: [np.ones(1)], self.layout)
 
     def _products(self, entries: Array) -> list[Array]:
         """The last one counts the respondents."""

@@ -116,7 +116,7 @@ class SingleItem(Item):
             if method is None:
                 continue
             gaps = method.pools.gaps.rows
-            uniforms = streams.uniform(streams.derive(keys, gaps if method.random else 0))
+            uniforms = streams.uniforms_at(keys, gaps if method.random else 0)
             if isinstance(method, DonorMethod):
                 entries, failed = method.donors(block, values, uniforms)
                 donors = method.pools.fit.rows.take(entries)

@@ -39,6 +39,7 @@ class Halves:
         self._table_start, self._table_size = (np.cumsum(lengths) - lengths)[kind], lengths[kind]
         self._large, self._n, self._k = np.flatnonzero(large), n[large], k[large]
         words = (self._n + 63) // 64
+        self._small, self._group_of_word = np.flatnonzero(small), np.repeat(self._large, words)
         self._first = np.cumsum(words) - words
         self._mask = np.full(words.sum(), np.iinfo(np.uint64).max)
         self._mask[self._first + words - 1] >>= (words * 64 - self._n).astype(np.uint64)
@@ -56,12 +57,15 @@ class Halves:
         return _Undrawn(self, words)
 
     def packed(self, words: Array, wanted: Array | None) -> Array:
-        """Outside the `wanted` groups (replicates × groups), coins stay as they fell."""
+        """Outside the `wanted` groups (replicates × groups), no unit is drawn, unless all are."""
         small, large = len(self._table_size), len(self._n)
         subsets = self._table.take(
             self._table_start + streams.below(words[:, :small], self._table_size)
         )
         coins = words[:, small + large :] & self._mask
+        if wanted is not None:
+            subsets *= wanted.take(self._small, axis=1)
+            coins *= wanted.take(self._group_of_word, axis=1)
         if large:
             heads = np.add.reduceat(np.bitwise_count(coins), self._first, axis=1, dtype=np.intp)
             excess = heads - self._k

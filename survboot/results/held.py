@@ -5,7 +5,7 @@ from functools import partial
 import numpy as np
 
 from survboot.arrays import Array
-from survboot.arrays.cell_sums import Fetch
+from survboot.arrays.products import Fetch
 from survboot.parallel.runner import Runner
 from survboot.replication.scheme import Scheme
 from survboot.weighting.sequence import Weighting

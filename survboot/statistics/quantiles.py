@@ -11,7 +11,7 @@ from survboot.statistics.statistic import Statistic, Subject
 
 MARGIN = 1e-10
 _WINDOWED = 5_000  # the size of a cell from which a search is quicker than a sort
-_MARKS = 2_500  # entries, at least, from which the search guesses
+_MARKS = 2_500  # entries from which the search guesses, for each eight samples
 
 
 def over_sorted(
@@ -58,7 +58,7 @@ def _between(values: Array, weights: Array, share: float, low: float, high: floa
     near = np.full((len(values), counts.max() + 2), np.inf)
     mass = np.zeros(near.shape)
     near[:, 0], near[place], mass[place] = -np.inf, values[sample, entry], weights[sample, entry]
-    mass[:, 0] = [w @ below.astype(float) for w, below in zip(weights, under)]
+    mass[:, 0] = np.vecdot(weights, under.astype(float))
     order, target = np.argsort(near, axis=1), (share - MARGIN) * weights.sum(1)
     short = np.cumsum(np.take_along_axis(mass, order, 1), axis=1)[:, :-1] < target[:, None]
     found = np.take_along_axis(near, np.take_along_axis(order, short.sum(1)[:, None], 1), 1)
@@ -67,7 +67,8 @@ def _between(values: Array, weights: Array, share: float, low: float, high: floa
 
 def _search(values: Array, weights: Array, shares: Sequence[float]) -> Array:
     """(samples × shares). Look near a guess from a few entries, and further where that fails."""
-    step, out = values.shape[1] // _MARKS, np.full((len(values), len(shares)), np.inf)
+    step = max(values.shape[1] // (_MARKS * -(-len(values) // 8)), 1)
+    out = np.full((len(values), len(shares)), np.inf)
     order = np.argsort(values[0, ::step])
     marks, running = values[0, ::step][order], np.cumsum(weights[:, ::step].sum(0)[order])
     for share, found in zip(shares, out.T):

@@ -1,14 +1,14 @@
 """The weighting steps in order: once for the full sample, and again for each block."""
 
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from survboot.arrays import Array
 from survboot.arrays.block import Block
-from survboot.arrays.cell_sums import CellSums
+from survboot.arrays.cell_sums import CellSums, Layout
 from survboot.arrays.solve import divide
+from survboot.design.coding import Coded, cross_codes
 from survboot.design.sample import Sample
 from survboot.errors import Notes, SurvbootError
 from survboot.spec import weighting
@@ -28,6 +28,7 @@ class Weighting:
         self.wave: str | None = None  # of a view from `by_wave`
         self._kinds: list[str] = []
         self.keys: list[str] = []
+        self._made: tuple[Layout | None, list[CellSums]] | None = None
         self._ratios = [np.broadcast_to(1.0, sample.size)]
 
     @property
@@ -59,19 +60,19 @@ class Weighting:
         A failed replicate holds harmless weights.
         """
         block.design_weights, failed = self.design_weights, np.zeros(block.size, np.int32)
-        if self.steps and block.whole:  # the steps were applied to it as they were added
+        if not self.steps:
+            return failed
+        if block.whole:  # the steps were applied to it as they were added
             block.adjust(np.broadcast_to(self.ratio, block.factor.shape), self.ratio)
             return failed
-        for number, (step, sums) in enumerate(zip(self.by_cell(), self._cell_sums), 1):
+        by_cell = self.by_cell()
+        for number, (step, sums) in enumerate(zip(by_cell, self._cell_sums(block)), 1):
             multipliers, broken = step.multipliers(block.sums(sums, ["ratio"])[0][:, 0, :, 0])
             failed[broken & (failed == 0)] = number
-            multipliers[failed > 0] = 1
+            if failed.any():
+                multipliers[failed > 0] = self._full_multipliers(step, number - 1)
             block.scale(multipliers, step.cell_of_row, self._ratios[number])
-        done = len(self._cell_sums)
-        if failed.any():
-            block.ratio[failed > 0] = self._ratios[done]
-            block.adjust(block.ratio, self._ratios[done])
-        for number, by_rows in enumerate(self.steps[done:], done + 1):
+        for number, by_rows in enumerate(self.steps[len(by_cell) :], len(by_cell) + 1):
             ratio, broken = by_rows.apply(block.ratio, block.factor)
             failed[broken & (failed == 0)] = number
             ratio[failed > 0] = self._ratios[number]
@@ -89,13 +90,29 @@ class Weighting:
             steps.append(step)
         return steps
 
-    @cached_property
-    def _cell_sums(self) -> list[CellSums]:
-        rows, weights = np.arange(len(self.weights)), self.design_weights
-        return [
-            CellSums(rows, step.cell_of_row, step.cell_count, lambda r: [weights[r]], None)
-            for step in self.by_cell()
-        ]
+    def _full_multipliers(self, step: CellStep, place: int) -> Array:
+        cell, count = step.cell_of_row, step.cell_count
+        before, after = (np.bincount(cell, weights, count) for weights in self.around(place))
+        return divide(after, before, 0)
+
+    def with_cells(self, layout: Layout) -> Layout:
+        """The layout, with the cells that the steps of the quick route treat alike."""
+        if not (steps := self.by_cell()):
+            return layout
+        cells = [Coded(step.cell_of_row, np.arange(step.cell_count)) for step in steps]
+        return layout._replace(alike=cross_codes(cells, len(self.weights)))
+
+    def _cell_sums(self, block: Block) -> list[CellSums]:
+        """Made once for each scheme's blocks."""
+        if (made := self._made) is None or made[0] is not block.layout:
+            rows, weights = np.arange(len(self.weights)), self.design_weights
+            layout = block.layout and self.with_cells(block.layout)
+            sums = [
+                CellSums(rows, step.cell_of_row, step.cell_count, lambda r: [weights[r]], layout)
+                for step in self.by_cell()
+            ]
+            self._made = made = block.layout, sums
+        return made[1]
 
     @property
     def by_rows(self) -> bool:

@@ -3,9 +3,10 @@
 import numpy as np
 import polars as pl
 import pytest
-from support import THREE_STAGES, column, plain_replicates, synthetic, weight_matrix
+from support import THREE_STAGES, column, opened, plain_replicates, synthetic, weight_matrix
 
 import survboot
+from survboot.arrays import cell_sums
 from survboot.engine import window
 from survboot.engine.donors import ByDonorShares
 from survboot.engine.routes import ByTotals
@@ -163,3 +164,47 @@ def test_weights_that_are_held_are_those_that_are_spilled(weighting, rho, spy, m
     monkeypatch.setattr(held, "_MOST_BYTES", 0)
     assert weight_matrix(survboot.weights(data, design).frame) == pytest.approx(quick, rel=1e-12)
     assert len(calls) == 3
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "y / sqrt(u) - -z * (x + y)",
+        "(y + z) / (area - 1) * abs(floor(u))",
+        "y * exp(300 * u) * exp(x * 20)",
+        "CASE WHEN sex IN ('sqrt(u)', 'F') AND y > round(x) THEN ln(u) ELSE y / area END",
+        "coalesce(y / mod(area, 2), power(u, 0.5), z)",
+    ],
+)
+def test_what_rests_on_no_imputed_value_is_derived_once(text):
+    impute = {name: {"method": "hot-deck"} for name in "yz"}
+    design = {"stages": THREE_STAGES, "impute": impute, "derive": {"d": text}}
+    (derived,) = (link for link in opened(DATA, design).levels[0].data.chain if link.name == "d")
+    values = dict(zip("yz", np.random.default_rng(1).normal(30, 9, (2, 3, DATA.height))))
+    plain = derived.run(derived.inputs(values)[0], derived.sql).to_numpy().reshape(3, -1)
+    plain = np.where(np.abs(plain) > 1e100, np.nan, plain)
+    assert np.array_equal(derived.evaluate(values), plain, equal_nan=True)
+    assert 0 < np.isnan(plain).mean() < 1 or "coalesce" in text
+
+
+@pytest.mark.parametrize("seed", range(24))
+def test_sums_by_group_are_those_by_row(seed, monkeypatch):
+    """Segments are long or short, and the draws add the same in each replicate or not."""
+    monkeypatch.setattr(cell_sums, "_SMALLEST_PART", 1)
+    monkeypatch.setattr(cell_sums, "_SHORTEST_SEGMENT", [1, np.inf][seed % 2])
+    rng, data = np.random.default_rng(seed), synthetic((8, 4, 40), (40, 12, 90), seed)
+    data = data.filter(rng.random(data.height) < 1 / (1 + data["ssu"].to_numpy()))
+    data = data.with_columns(p=(pl.col("psu") + 1) / 20, N2=pl.col("psu") + 4)
+    first = [THREE_STAGES[0], {"id": "psu", "probability": "p"}][int(rng.random() < 0.3)]
+    rule = {"method": "regression", "predictors": "x", "classes": "sex"}
+    design = {
+        "stages": [first, *THREE_STAGES[1:]],
+        "weighting": [[], [RAKING], [NONRESPONSE | {"classes": "sex"}, RAKING]][seed % 3],
+        "impute": {"y": rule | {"fit_weights": str(rng.choice(["survey", "none"]))}},
+        "variance": {"variant": ["reweighted", "mod1", "mod2", "stage3"][seed // 6]},
+        "estimates": {"statistic": "mean", "of": ["x", "y"], "by": "area"},
+    }
+    design["variance"]["replicates"] = 19
+    quick = survboot.estimate(data, design).replicates
+    monkeypatch.setattr(sequence, "_LEAST_CELL", np.inf)
+    assert quick == pytest.approx(plain_replicates(data, design), rel=1e-8, nan_ok=True)

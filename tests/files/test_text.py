@@ -4,11 +4,15 @@ import gzip
 import random
 import re
 
+import numpy as np
 import polars as pl
 import pytest
 from support import SCHOOLS, call, column, example, refusal, saved
 
 import survboot
+from survboot.design.columns import Columns
+from survboot.files.read import read_table
+from survboot.spec.design import Input
 
 ESTIMATES = [
     {"statistic": "total", "of": "enrolment", "by": "type"},
@@ -195,3 +199,16 @@ def test_any_text_gives_a_result_or_a_message(seed, tmp_path):
         assert ran.status in (0, 2), ran.err
         statuses.add(ran.status)
     assert statuses == {0, 2}
+
+
+@pytest.mark.parametrize("late", ["007", "+7", " 7", "7.0", "-0", "", "NA", "seven", "1e1", "7.50"])
+@pytest.mark.parametrize("usual", ["7", "7.5"])
+def test_a_cell_far_down_means_the_same_in_a_column_that_is_read_as_numbers(usual, late, tmp_path):
+    path = tmp_path / "x.csv"
+    path.write_text("id,v\n" + "".join(f"{n},{usual}\n" for n in range(400)) + f"400,{late}\n")
+    typed, text = (Columns(read_table(path, Input(), typed=typed)) for typed in (True, False))
+    assert typed.table.frame["id"].dtype == pl.Int64
+    assert typed.codes("v").text().equals(text.codes("v").text())
+    assert typed.is_numeric("v") == text.is_numeric("v") == (late != "seven")
+    if late != "seven":
+        assert np.array_equal(typed.numbers("v", ""), text.numbers("v", ""), equal_nan=True)
