@@ -8,11 +8,12 @@ import numpy as np
 
 from survboot.arrays import Array
 from survboot.arrays.partition import Partition, cross, member
-from survboot.arrays.products import PIECE, Features, Fetch, Pieces, Products
+from survboot.arrays.products import Features, Fetch, Pieces, Products
 
 # Mean numbers of entries, below which summing by parts, or by segments, first saves nothing.
 _SMALLEST_PART = 24
 _SHORTEST_SEGMENT = 16
+_SEGMENTS = 1024  # that take their multipliers at once
 _STRETCH = 1 << 18
 
 Made = TypeVar("Made")
@@ -64,7 +65,7 @@ class CellSums:
         self.by_segments = len(rows) >= _SHORTEST_SEGMENT * len(keys)
         if self.by_segments:
             self._entries = Products(Partition(rows, segment, len(keys)), features)
-            self._pieces, totals = Pieces(segments, PIECE), self._entries.totals()
+            self._pieces, totals = Pieces(segments, _SEGMENTS, _SEGMENTS), self._entries.totals()
             self._tiles = [
                 (members, index, segments.rows[index], real, totals[index] * real[..., None])
                 for members, index, real in self._pieces.tiles
@@ -82,7 +83,7 @@ class CellSums:
 
     def drawn_sums(self, size: int, drawn: Fetch) -> Array:
         """Under `by_segments`: (segments, replicates, K)."""
-        return self._entries.times(size, drawn)[:, 0]
+        return self._entries.times_flags(size, drawn)
 
     def by_groups(self, drawn_sums: Array, count: int, sides: Sides) -> Array:
         """Under `by_segments`: (replicates, `count`, parts, K), for that many multipliers."""
@@ -107,9 +108,8 @@ class CellSums:
         out, used = out.reshape(len(out), count, size, -1), np.flatnonzero(steps.any(0))
         if len(used):
             scales = partial(np.ascontiguousarray(steps[:, used]).take, axis=0)
-            out[:, used] += self._entries.times_scaled(
-                size, drawn, lambda rows: scales(group.take(rows)), len(used)
-            )
+            added = self._entries.times_flags(size, drawn, lambda rows: scales(group.take(rows)))
+            out[:, used] += added.reshape(len(out), size, len(used), -1).swapaxes(1, 2)
         return out.swapaxes(0, 2)
 
     def joined(self, by_part: Array) -> Array:

@@ -4,6 +4,7 @@ import numpy as np
 
 from survboot.arrays import Array
 from survboot.arrays.partition import Partition
+from survboot.arrays.unlocked import running_sums
 
 _STEPS = 3
 
@@ -17,7 +18,7 @@ class Lottery:
 
     def __init__(self, cells: Partition, shares: Array) -> None:
         """`shares` (replicates × entries) add up to 1 in each cell."""
-        self._cells, self._cumulative = cells, np.cumsum(shares, axis=1)
+        self._cells, self._cumulative = cells, running_sums(shares)
         self._guides = np.zeros((len(shares), len(cells) + 1), np.intp)
         slots = _Slots(cells, cells.cells)
         for cumulative, guide in zip(self._cumulative, self._guides):

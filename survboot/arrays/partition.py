@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from survboot.arrays import Array
+from survboot.arrays.unlocked import dots, reduce_at
 
 _STRETCH = 8192  # entries in one product, few enough for the processor's cache
 
@@ -128,15 +129,15 @@ class Partition:
     def sums(self, values: Array) -> Array:
         filled = self.sizes > 0
         if filled.all() and self.count:
-            return np.add.reduceat(values, self.starts, axis=-1, dtype=float)
+            return reduce_at(np.add, values, self.starts, float)
         out = np.zeros((*values.shape[:-1], self.count))
         if len(self.rows):
-            out[..., filled] = np.add.reduceat(values, self.starts[filled], axis=-1, dtype=float)
+            out[..., filled] = reduce_at(np.add, values, self.starts[filled], float)
         return out
 
     def dot(self, first: Array, second: Array) -> Array:
         if self.count == 1:
-            return np.vecdot(first, second)[..., None]
+            return dots(first, second)[..., None]
         return self.sums(first * second)
 
     @cached_property

@@ -1,13 +1,14 @@
 """Fixed features of entries, laid out for matrix products with a block of replicates."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from survboot.arrays import Array
 from survboot.arrays.partition import Partition, buckets
 
-PIECE = 512  # entries in one matrix product
+# Entries in one matrix product. A call then has over 500 results, and so frees the interpreter.
+_PIECE = 256
 _TILE = 16384  # entries that are laid out together
 # Entries × replicates in one numpy call: few enough for the processor's cache, and enough to keep
 # threads from queueing for the interpreter.
@@ -22,12 +23,12 @@ Fetch = Callable[[Array], Array]
 class Pieces:
     """Cells cut into short pieces, and pieces of similar length gathered into tiles."""
 
-    def __init__(self, cells: Partition, tile: int) -> None:
-        self.cuts = np.maximum(-(-cells.sizes // PIECE), 1)
+    def __init__(self, cells: Partition, piece: int, tile: int) -> None:
+        self.cuts = np.maximum(-(-cells.sizes // piece), 1)
         self.first = np.cumsum(self.cuts) - self.cuts
         owner = np.repeat(np.arange(cells.count), self.cuts)
-        offset = (np.arange(len(owner)) - self.first[owner]) * PIECE
-        sizes = np.minimum(cells.sizes[owner] - offset, PIECE)
+        offset = (np.arange(len(owner)) - self.first[owner]) * piece
+        sizes = np.minimum(cells.sizes[owner] - offset, piece)
         self.count = len(owner)
         self.tiles = list(buckets(cells.starts[owner] + offset, sizes, tile))
 
@@ -41,9 +42,9 @@ class Products:
     """Features, tiled for multiplying with values that the entries look up by row."""
 
     def __init__(self, cells: Partition, features: Features) -> None:
-        self.pieces = Pieces(cells, _TILE)
+        self.pieces = Pieces(cells, _PIECE, _TILE)
         self.width = len(features(np.zeros(0, np.intp)))
-        self.tiles = []
+        self.tiles: list[tuple[Array, Array, Array]] = []
         for members, index, real in self.pieces.tiles:
             source = index if cells.order is None else cells.order.take(index)
             tile = np.empty((len(index), self.width, index.shape[1]))
@@ -65,7 +66,8 @@ class Products:
     ) -> Array:
         """(cells, categories, replicates, K), for `size` replicates."""
         out = np.zeros((self.pieces.count, count, size, self.width))
-        for members, rows, features in self._parts(size):
+        parts = ([x[part] for x in tile] for tile in self.tiles for part in _parts(tile[1], size))
+        for members, rows, features in parts:
             picked = values(rows)
             if category is None:
                 out[members, 0] = (features @ picked.astype(float, copy=False)).swapaxes(1, 2)
@@ -77,16 +79,23 @@ class Products:
                 out[members, label] = (features @ inside).swapaxes(1, 2)
         return self.pieces.join(out)
 
-    def times_scaled(self, size: int, values: Fetch, scales: Fetch, count: int) -> Array:
-        """As `times`, where the features also take each of `count` scales of their rows."""
-        out = np.zeros((self.pieces.count, count * self.width, size))
-        for members, rows, features in self._parts(size):
-            scaled = scales(rows).swapaxes(1, 2)[:, :, None] * features[:, None]
-            out[members] = scaled.reshape(len(rows), -1, rows.shape[1]) @ values(rows).astype(float)
-        return self.pieces.join(out).reshape(-1, count, self.width, size).swapaxes(2, 3)
-
-    def _parts(self, size: int) -> Iterator[tuple[Array, Array, Array]]:
+    def times_flags(self, size: int, flags: Fetch, scales: Fetch | None = None) -> Array:
+        """(cells, replicates, scales × K). The features take each of their rows' scales in turn."""
+        out = None
         for members, rows, features in self.tiles:
-            step = max(_AT_ONCE // (size * rows.shape[1]), 1)
-            for part in (slice(start, start + step) for start in range(0, len(rows), step)):
-                yield members[part], rows[part], features[part]
+            if scales:
+                scaled = scales(rows).swapaxes(1, 2)[:, :, None] * features[:, None]
+                features = scaled.reshape(len(rows), -1, rows.shape[1])
+            drawn, sums = flags(rows), np.empty((*features.shape[:2], size))
+            for part in _parts(rows, size):
+                np.matmul(features[part], drawn[part].astype(float), out=sums[part])
+            if out is None:
+                out = np.zeros((self.pieces.count, size, features.shape[1]))
+            out[members] = sums.swapaxes(1, 2)
+        assert out is not None
+        return self.pieces.join(out)
+
+
+def _parts(rows: Array, size: int) -> list[slice]:
+    step = -(-_AT_ONCE // (size * rows.shape[1]))
+    return [slice(start, start + step) for start in range(0, len(rows), step)]

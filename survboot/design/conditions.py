@@ -66,6 +66,7 @@ def flag_values(flag: str, key: str, columns: Columns, live: Array) -> Array:
         (condition := Condition(flag, key, columns, {})).holds(columns, live)
         return condition.evaluate({})[0]
     coded = columns.codes(flag)
+    columns.release([flag])
     meanings = [_FLAGS.get(label.lower(), -1) for label in coded.labels()]
     meaning = np.array([*meanings, -1], np.int8).take(coded.codes)
     if (unknown := (meaning < 0) & live).any():

@@ -6,6 +6,7 @@ import numpy as np
 
 from survboot.arrays import Array
 from survboot.arrays.partition import Partition, member
+from survboot.arrays.unlocked import reduce_at
 from survboot.design.coding import refine
 from survboot.design.columns import Columns
 from survboot.errors import SurvbootError, counted, quoted
@@ -56,7 +57,7 @@ class Units:
 
     def reduce(self, operation: np.ufunc, values: Array) -> Array:
         """Each row's unit's sum, say, of values (…, rows)."""
-        by_unit = operation.reduceat(self._rows.pick(values), self._rows.starts, axis=-1)
+        by_unit = reduce_at(operation, self._rows.pick(values), self._rows.starts)
         return by_unit.take(self.of_row, axis=-1)
 
     def mean(self, values: Array) -> Array:

@@ -41,7 +41,7 @@ def _spans(pipeline: Pipeline, runner: Runner) -> list[range]:
     cost += sum(step.bytes_per_replicate for step in weighting.steps)
     # Each block reads all the features once, which is the main cost of the quick routes.
     size = max(int(_BLOCK_BYTES / cost), 8 if lean else 1)
-    # Flags are packed by eight replicates, and threads need several blocks each to end together.
+    # Flags are packed by eight, and numpy fetches rows of 16 or 32 bytes faster than others.
     size = min(2 ** round(math.log2(size)), 256, -(-count // runner.workers))
     needed = size * cost * (1 if runner.scheduler else runner.workers)
     limits.check_memory(needed, "A block of replicates", "Lower `--jobs`, or use fewer domains.")

@@ -30,6 +30,7 @@ class Redraw(Imputer):
         items = items_of(self.links)
         width = max((len(m.predictors.terms) for item in items for m in item.methods), default=0)
         arrays = len(self.links) + sum(len(item.names) - 1 for item in items) + 4 + 4 * width
+        arrays += 2 * sum(item.random for item in items)  # the lotteries that the passes share
         self.bytes_per_replicate = 8.0 * plan.sample.size * arrays
 
     def keys(self, purpose: Purpose, part: int, span: range, name: str) -> Array:

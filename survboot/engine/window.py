@@ -108,9 +108,10 @@ class ByWindow:
         by_cell = (block.size, -1, bins.width)
         slack = negative.reshape(by_cell)
         first, last = bins.crossed(sums.reshape(by_cell), slack, self.shares)
-        reach, extra = np.zeros(1), 3 if self.refitter else 0
-        if self.refitter:
+        reach, extra = np.zeros(1), 0
+        if self.refitter:  # shifts move the quantile too, so the window is checked, and widened
             reach = np.append(self.refitter.reach(completed.refits[self.key]), 0)[self.gap]
+            extra = 3
         while True:
             low, high = bins.ends(first - extra, last + extra)
             inside = np.zeros(len(self.rows), bool)

@@ -41,7 +41,7 @@ class DonorWeights(GapSums):
 
     def _moving(self, block: Block, refit: Refit) -> tuple[Array, Array]:
         """M*/Σd* (replicates, categories, pairs), and M* (replicates × pairs)."""
-        moving = self.sums(block)[..., 0] * ~refit.kept[..., self.pool]
+        moving = block.once(self, lambda: self.sums(block))[..., 0] * ~refit.kept[..., self.pool]
         return divide(moving, refit.mass[..., self.pool], 0), moving.sum(1)
 
     def gains(self, block: Block, refit: Refit) -> Fetch:

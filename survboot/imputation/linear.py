@@ -93,9 +93,8 @@ class LinearImputation(SingleMethod):
 
     def __init__(self, pools: Pools, predictors: Predictors) -> None:
         super().__init__(pools, predictors)
-        self.fit = LinearFit(
-            pools, Regressors(pools, predictors, self.proportional), self.answers[None]
-        )
+        regressors = Regressors(pools, predictors, self.proportional)
+        self.fit = LinearFit(pools, regressors, pools.fit.pick(pools.observed.values)[None])
         self.coefficients = self.fit.regressors.coefficients
 
     def refitted(self, block: Block | None, at_fit: Array, answers: Array) -> tuple[Array, Array]:

@@ -7,6 +7,7 @@ import numpy as np
 
 from survboot.arrays import Array
 from survboot.arrays.block import Block
+from survboot.arrays.cached import cached
 from survboot.design.predictors import Predictors
 from survboot.imputation.pools import Pools
 
@@ -31,12 +32,15 @@ class Method:
 
     def __init__(self, pools: Pools, predictors: Predictors) -> None:
         self.pools, self.predictors = pools, predictors
-        self.answers = pools.fit.pick(pools.observed.values)
         self.coefficients = np.ones(pools.count, int)  # how many it estimates in each pool
         if self.needs_respondents:
             pools.refuse(pools.fit.sizes == 0, "has gaps but no respondents")
         if self.random and self.weighted:
             pools.refuse_negative(pools.fit_weights, "the full sample")
+
+    @cached
+    def answers(self) -> Array:
+        return self.pools.fit.pick(self.pools.observed.values)
 
     def residuals(self, responses: Array) -> Array:
         """What its model leaves of some responses (… × respondents), such as the answers."""

@@ -13,10 +13,11 @@ from survboot.arrays import Array, streams
 from survboot.arrays.bits import Bits
 from survboot.arrays.cached import cached
 from survboot.arrays.partition import ranges
+from survboot.arrays.unlocked import reduce_at
 
 _TABLED = 16
 _ONE = np.uint64(1)
-_BATCH = 1 << 15  # groups × replicates in one round, few enough for the processor's cache
+_BATCH = 1 << 16  # groups × replicates in one round, few enough for the processor's cache
 
 
 @cache
@@ -67,7 +68,7 @@ class Halves:
             subsets *= wanted.take(self._small, axis=1)
             coins *= wanted.take(self._group_of_word, axis=1)
         if large:
-            heads = np.add.reduceat(np.bitwise_count(coins), self._first, axis=1, dtype=np.intp)
+            heads = reduce_at(np.add, np.bitwise_count(coins), self._first, np.intp)
             excess = heads - self._k
             if wanted is not None:
                 excess *= wanted.take(self._large, axis=1)

@@ -2,25 +2,24 @@
 
 from collections.abc import Sequence
 
-import numpy as np
-
 from survboot.arrays import Array
 from survboot.arrays.partition import Partition
 from survboot.arrays.solve import divide
+from survboot.arrays.unlocked import dots, running_sums
 from survboot.statistics.quantiles import crossings, over_sorted
 from survboot.statistics.statistic import Statistic
 
 
 def _gini(values: Array, weights: Array) -> Array:
-    income, cumulative = weights * values, np.cumsum(weights, axis=-1)
-    ranked = np.vecdot(income, 2 * cumulative - weights)
+    income, cumulative = weights * values, running_sums(weights)
+    ranked = dots(income, 2 * cumulative - weights)
     return divide(ranked, cumulative[..., -1] * income.sum(-1))[..., None] - 1
 
 
 def _quintile_share(values: Array, weights: Array) -> Array:
     cuts, income = crossings(values, weights, (0.2, 0.8)), weights * values
-    top = np.vecdot(income, values > cuts[..., 1:])
-    return divide(top, np.vecdot(income, values <= cuts[..., :1]))[..., None]
+    top = dots(income, values > cuts[..., 1:])
+    return divide(top, dots(income, values <= cuts[..., :1]))[..., None]
 
 
 class Gini(Statistic):

@@ -7,6 +7,7 @@ import numpy as np
 from survboot.arrays import Array
 from survboot.arrays.partition import Partition, ranges
 from survboot.arrays.solve import divide
+from survboot.arrays.unlocked import dots, running_sums
 from survboot.statistics.statistic import Statistic, Subject
 
 MARGIN = 1e-10
@@ -36,7 +37,7 @@ def over_sorted(
 
 def crossings(values: Array, weights: Array, shares: Sequence[float]) -> Array:
     """Quantiles of sorted values. With negative weights, the first crossing counts."""
-    cumulative = np.cumsum(weights, axis=-1)
+    cumulative = running_sums(weights)
     total = cumulative[..., -1:]
     last_of_ties = np.diff(values, axis=-1, append=np.inf) != 0
     places = [((cumulative >= (p - MARGIN) * total) & last_of_ties).argmax(-1) for p in shares]
@@ -58,9 +59,9 @@ def _between(values: Array, weights: Array, share: float, low: float, high: floa
     near = np.full((len(values), counts.max() + 2), np.inf)
     mass = np.zeros(near.shape)
     near[:, 0], near[place], mass[place] = -np.inf, values[sample, entry], weights[sample, entry]
-    mass[:, 0] = np.vecdot(weights, under.astype(float))
+    mass[:, 0] = dots(weights, under)
     order, target = np.argsort(near, axis=1), (share - MARGIN) * weights.sum(1)
-    short = np.cumsum(np.take_along_axis(mass, order, 1), axis=1)[:, :-1] < target[:, None]
+    short = running_sums(np.take_along_axis(mass, order, 1))[:, :-1] < target[:, None]
     found = np.take_along_axis(near, np.take_along_axis(order, short.sum(1)[:, None], 1), 1)
     return np.where(target > 0, found[:, 0], np.nan)
 

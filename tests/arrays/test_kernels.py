@@ -9,6 +9,7 @@ from survboot.arrays.lottery import Lottery
 from survboot.arrays.partition import Partition
 from survboot.arrays.sorting import sort_order
 from survboot.arrays.student import t_quantile
+from survboot.arrays.unlocked import dots, reduce_at, running_sums
 
 
 @pytest.mark.parametrize("seed", range(10))
@@ -47,3 +48,12 @@ def test_flags_by_unit_are_those_by_replicate(replicates):
         rng.integers(256, size=(replicates, 20_001), dtype=np.uint8), rng.permutation(160_008)
     )
     assert (bits.by_replicate == bits.of_units(np.arange(160_008)).T).all()
+
+
+def test_unlocked_sums_are_numpys():
+    values, starts = np.random.default_rng(1).normal(size=(2, 5000, 3)).swapaxes(1, 2), [0, 1, 40]
+    for operation in (np.add, np.maximum):
+        plain = operation.reduceat(values, starts, axis=-1)
+        assert reduce_at(operation, values, np.array(starts)) == pytest.approx(plain, rel=1e-12)
+    assert (running_sums(values) == np.cumsum(values, axis=-1)).all()
+    assert dots(values, values[0, 0] > 0) == pytest.approx(values @ (values[0, 0] > 0), rel=1e-11)
