@@ -1,7 +1,7 @@
 """The same work in `svy`: impute once with numpy, resample the first stage, and estimate.
 
 Usage: peer_svy.py WORK DATA.parquet REPLICATES [OUTPUT]
-WORK is one of total, domains, median, weights, raking and production.
+WORK is one of total, domains, median, weights and production.
 """
 
 import sys
@@ -9,7 +9,6 @@ import sys
 import numpy as np
 import polars as pl
 import svy
-from samples import raking_totals
 
 work, path, replicates = sys.argv[1:4]
 frame = pl.read_parquet(path)
@@ -24,10 +23,9 @@ frame = frame.with_columns(w=weight, y=np.where(responded, y, x @ fit))
 
 sample = svy.Sample(frame, svy.Design(wgt="w", psu="psu"))
 sample = sample.weighting.create_bs_wgts(int(replicates), rstate=1)
-if work == "raking":
-    sample = sample.weighting.rake(controls=raking_totals())
 if work == "production":
-    sample = sample.weighting.rake(controls=raking_totals(("region", "age_group"), 0))
+    tenths = dict.fromkeys(range(1, 11), 1e6)
+    sample = sample.weighting.rake(controls={"region": tenths, "age_group": tenths})
     print(sample.estimation.median("y", by="region", method="replication"))
 if work == "weights":
     sample.data.write_parquet(sys.argv[4])

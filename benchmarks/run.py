@@ -1,6 +1,7 @@
 """Time survboot beside its peers: whole processes, from file to result. Prints Markdown.
 
-Usage: run.py [peers] [scale] [shapes] [multiple] [r] [study]      The default is all of them.
+Usage: run.py [peers] [scale] [growth] [cores] [shapes] [multiple] [r] [study]
+The default is all of them.
 """
 
 import compileall
@@ -11,6 +12,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -28,6 +30,34 @@ DESIGN = {
     "impute": {"y": RULE},
     "estimates": {"statistic": "total", "of": "y"},
 }
+TENTHS = dict.fromkeys(range(1, 11), 1_000_000)
+HOT_DECK = {"method": "hot-deck", "classes": ["region", "age_group"], "response": "responded"}
+
+
+def office(of: str, **more: object) -> dict:
+    """Raking, a hot deck, medians by region and the means of 100 domains."""
+    margins = {"region": TENTHS, "age_group": TENTHS}
+    return {
+        "weighting": {"step": "calibrate", "method": "raking", "totals": margins},
+        "impute": {"y": HOT_DECK},
+        "variance": {},
+        "estimates": [
+            {"statistic": "median", "of": of, "by": "region"},
+            {"statistic": "mean", "of": of, "by": ["region", "age_group"]},
+        ],
+    } | more
+
+
+PRODUCTION = office("y")
+CHAIN = office(
+    "equivalised",
+    derive={
+        "household": "psu * 10000 + ssu * 100 + floor((person - 1) / 3)",
+        "household_y": {"sum": "y", "per": "household"},
+        "size": {"count": "person > 0", "per": "household"},
+        "equivalised": "household_y / sqrt(size)",
+    },
+)
 
 
 class Cost(NamedTuple):
@@ -61,23 +91,17 @@ def sample(name: str, kind: str = "parquet") -> Path:
     return path
 
 
+def saved(changes: dict) -> str:
+    with tempfile.NamedTemporaryFile("w", suffix=".yaml", dir=FOLDER, delete=False) as file:
+        json.dump(DESIGN | {"variance": {"variant": "mod2"}} | changes, file)
+    return file.name
+
+
 def ours(
     data: Path, replicates: int, *options: object, command: str = "estimate", **changes: object
 ) -> list:
-    design = DESIGN | {"variance": {"variant": "mod2"}} | changes
-    with tempfile.NamedTemporaryFile("w", suffix=".yaml", dir=FOLDER, delete=False) as file:
-        json.dump(design, file)
-    return [
-        *SURVBOOT,
-        command,
-        data,
-        "-q",
-        "--design",
-        file.name,
-        "--replicates",
-        replicates,
-        *options,
-    ]
+    given = ["-q", "--design", saved(changes), "--replicates", replicates, *options]
+    return [*SURVBOOT, command, data, *given]
 
 
 def table(*header: str) -> None:
@@ -89,52 +113,36 @@ def line(*cells: object) -> None:
 
 
 def peers() -> None:
-    code = "import json, samples; print(json.dumps(samples.raking_totals()))"
-    totals = json.loads(subprocess.check_output([sys.executable, "-c", code], cwd=HERE))
     output, mean = FOLDER / "weights.parquet", {"statistic": "mean", "of": "y"}
-    cases = [
-        ("a total", "total", "large", 125, (), {}),
-        (
-            "means of 100 domains",
-            "domains",
-            "medium",
-            500,
-            (),
-            {"estimates": mean | {"by": ["region", "age_group"]}},
-        ),
-        (
-            "a median",
-            "median",
-            "medium",
-            500,
-            (),
-            {"estimates": {"statistic": "median", "of": "y"}},
-        ),
-        ("`weights` to Parquet", "weights", "medium", 500, ("-o", output), {"command": "weights"}),
-        (
-            "raking to 30 levels",
-            "raking",
-            "medium",
-            500,
-            (),
-            {"weighting": {"step": "calibrate", "method": "raking", "totals": totals}},
-        ),
-        ("a total", "total", "small", 125, (), {}),
-    ]
+    domains = {"estimates": mean | {"by": ["region", "age_group"]}}
+    median = {"estimates": {"statistic": "median", "of": "y"}}
+    medium = partial(ours, sample("medium"), 500)
+    # For each of svy's jobs, ours that stand beside it.
+    cases = {
+        ("production", "medium", 500): {
+            "the office's job": medium(**PRODUCTION),
+            "the chain": medium(**CHAIN),
+        },
+        ("total", "large", 125): {"a total": ours(sample("large"), 125)},
+        ("domains", "medium", 500): {"means of 100 domains": medium(**domains)},
+        ("median", "medium", 500): {"a median": medium(**median)},
+        ("weights", "medium", 500): {
+            "`weights` to Parquet": medium("-o", output, command="weights")
+        },
+        ("total", "small", 125): {"a total": ours(sample("small"), 125)},
+    }
     table("Work", "survboot", "svy", "Times faster", "Share of its memory")
-    for title, work, size, count, options, changes in cases:
+    for (work, size, count), commands in cases.items():
         peer = [sys.executable, HERE / "peer_svy.py", work, sample(size), count, output]
-        own, other = measure(
-            ours(sample(size), count, *options, **changes),
-            peer,
-            repeats=3 if size == "large" else 5,
-        )
-        ratios = f"{other.seconds / own.seconds:.1f}", f"{own.megabytes / other.megabytes:.0%}"
-        line(f"{size}, {count} replicates, {title}", own, other, *ratios)
+        repeats = 15 if size == "small" else REPEATS
+        other, *costs = measure(peer, *commands.values(), repeats=repeats)
+        for title, own in zip(commands, costs):
+            ratios = f"{other.seconds / own.seconds:.1f}", f"{own.megabytes / other.megabytes:.0%}"
+            line(f"{size}, {count} replicates, {title}", own, other, *ratios)
 
 
-def against_first(cases: dict[str, list]) -> None:
-    costs = measure(*cases.values())
+def against_first(cases: dict[str, list], repeats: int = REPEATS) -> None:
+    costs = measure(*cases.values(), repeats=repeats)
     table("Work", "survboot", "Time over the first's", "Memory over the first's")
     for title, cost in zip(cases, costs):
         line(title, cost, *(f"{own / first:.2f}" for own, first in zip(cost, costs[0])))
@@ -152,6 +160,29 @@ def scale() -> None:
             "huge": ours(sample("huge"), 125),
         }
     )
+
+
+def growth() -> None:
+    """One run each."""
+    medium, many = sample("medium"), sample("many")
+    cases = {
+        "the chain, 100 replicates, medium": ours(medium, 100, **CHAIN),
+        "ten times the rows": ours(sample("tenfold"), 100, **CHAIN),
+    }
+    against_first(cases, repeats=1)
+    for title, design, of in (("a hot deck", PRODUCTION, "y"), ("the chain", CHAIN, "equivalised")):
+        cases = {}
+        for count, by in ((10, "trade"), (1000, "district")):
+            rates = {"estimates": {"statistic": "poverty-rate", "of": of, "by": by}}
+            name = f"poverty rates after {title}, 100 replicates, {count:,} domains"
+            cases[name] = ours(many, 100, **design | rates)
+        against_first(cases, repeats=1)
+
+
+def cores() -> None:
+    """The replicates alone, timed inside a process of their own."""
+    design = saved(CHAIN | {"variance": {"replicates": 128}})
+    subprocess.run([sys.executable, HERE / "cores.py", sample("medium"), design], check=True)
 
 
 def shapes() -> None:
@@ -242,6 +273,6 @@ def study() -> None:
 if __name__ == "__main__":
     FOLDER.mkdir(parents=True, exist_ok=True)
     compileall.compile_dir(HERE.parent / "survboot", quiet=1)  # as an installed package is
-    for part in (peers, scale, shapes, multiple, r, study):
+    for part in (peers, scale, growth, cores, shapes, multiple, r, study):
         if part.__name__ in sys.argv[1:] or len(sys.argv) == 1:
             part()

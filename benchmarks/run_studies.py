@@ -12,10 +12,11 @@ ROOT = Path(__file__).resolve().parent.parent
 STUDIES, RESULTS = ROOT / "examples" / "studies", ROOT / "build" / "studies"
 
 # (runs, truth runs), by the start of a study's name. The files hold the papers' own numbers.
+# Where there are two truth runs, true_variance.py gives the benchmark.
 SIZES = {
     "haziza-rao": (1000, 20000),
     "yu-zhao": (1000, 10000),
-    "resampling-note": (1000, None),
+    "resampling-note": (4000, None),
     "apipop": (1000, 10000),
     "check": (1000, 10000),
     "income": (1000, 10000),
@@ -23,12 +24,12 @@ SIZES = {
     "preston": (2000, 20000),
     "bruch-1": (1000, 50000),
     "bruch-hot-deck": (2000, 10000),
-    "bruch-3": (200, 6000),
-    "bruch-table3-25": (200, 4000),
-    "bruch-table3-30": (150, 4000),
-    "bruch-table3-40": (100, 2500),
-    "bruch-2": (60, 2000),
-    "bruch-table3-60": (40, 1500),
+    "bruch-3": (160, 2),
+    "bruch-table3-25": (300, 2),
+    "bruch-table3-30": (300, 2),
+    "bruch-table3-40": (200, 2),
+    "bruch-2": (80, 2),
+    "bruch-table3-60": (100, 2),
 }
 
 
@@ -47,6 +48,9 @@ def main(wanted: list[str]) -> None:
             start = time.perf_counter()
             command = [sys.executable, "-m", "survboot", "simulate", study, *sizes, "-o", result]
             subprocess.run(command, check=True)
+            if truth_runs == 2 or prefix == "bruch-1":  # where the two ways check each other
+                script = ROOT / "benchmarks" / "true_variance.py"
+                subprocess.run([sys.executable, script, study.stem], check=True)
             print(f"{study.stem}: {time.perf_counter() - start:.0f} s", flush=True)
 
 

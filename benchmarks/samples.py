@@ -12,11 +12,11 @@ import polars as pl
 SIZES = {
     "small": ((50, 8, 10), 500),
     "medium": ((125, 20, 63), 500),
+    "tenfold": ((250, 40, 158), 500),
     "large": ((300, 40, 125), 500),
     "huge": ((3000, 40, 125), 5000),
 }
 MEDIUM_ROWS = 125 * 20 * 63
-POPULATION = 500 * 80 * 250
 
 
 def with_variables(frame: pl.DataFrame) -> pl.DataFrame:
@@ -75,16 +75,10 @@ def awkward(kind: str) -> pl.DataFrame:
         ids = [pl.format(f"{name}-{{}}", name).alias(name) for name in ("psu", "ssu", "person")]
         return frame.with_columns(ids).sample(fraction=1, shuffle=True, seed=2)
     return frame.with_columns(
-        kind=rng.integers(0, 200, frame.height), area=rng.integers(0, 10_000, frame.height)
+        kind=rng.integers(0, 200, frame.height),
+        area=rng.integers(0, 10_000, frame.height),
+        district=rng.integers(0, 1000, frame.height),
     )
-
-
-def raking_totals(
-    names: tuple[str, ...] = ("region", "age_group", "trade"), spread: float = 0.01
-) -> dict[str, dict[int, float]]:
-    shares = np.linspace(0.1 - spread, 0.1 + spread, 10)
-    margin = {level: float(POPULATION * share) for level, share in enumerate(shares, 1)}
-    return dict.fromkeys(names, margin)
 
 
 if __name__ == "__main__":

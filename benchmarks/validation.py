@@ -32,8 +32,27 @@ def results(study: str) -> dict[str, list[dict]]:
     found: dict[str, list[dict]] = {}
     for row in json.loads((RESULTS / f"{study}.json").read_text())["results"]:
         if row["term"] != "(Intercept)":
-            found.setdefault(row["method"], []).append(row)
+            own = against(row, truth(study)) if row["truth_runs"] == 2 else row
+            found.setdefault(row["method"], []).append(own)
     return found
+
+
+def truth(study: str) -> dict[str, float]:
+    return json.loads((RESULTS / f"{study}.truth.json").read_text())
+
+
+def against(row: dict, true: dict[str, float]) -> dict:
+    """The row's relative bias and errors, with the benchmark from the control variate."""
+    scale, ratio = row["true_variance"] / true["variance"], row["mean_variance"] / true["variance"]
+    spread = scale * np.sqrt(row["rrmse"] ** 2 - row["relative_bias"] ** 2)
+    error = np.hypot(spread / np.sqrt(row["runs"] - 1), ratio * true["error"] / true["variance"])
+    return row | {
+        **{key: scale * (1 + row[key]) - 1 for key in row if key.startswith("relative_error_p")},
+        "relative_bias": ratio - 1,
+        "relative_bias_error": error,
+        "truth_runs": true["runs"],
+        "controlled": True,
+    }
 
 
 def cell(
@@ -57,7 +76,7 @@ def cell(
 
 def runs(found: dict[str, list[dict]]) -> str:
     row = next(iter(found.values()))[0]
-    return f"{row['runs']:,} and {row['truth_runs']:,}"
+    return f"{row['runs']:,} and {row['truth_runs']:,}" + "†" * ("controlled" in row)
 
 
 def table(header: list[str], rows: Iterable[list[str]]) -> str:
@@ -79,6 +98,16 @@ def bruch() -> str:
         for method in found["bruch-1"]
     ]
     return table(["", *SCENARIOS.values()], [*rows, ["Runs", *map(runs, found.values())]])
+
+
+def bruch_truth() -> str:
+    row, true = results("bruch-1")["mod1"][0], truth("bruch-1")
+    plain = row["true_variance"], row["true_variance"] * np.sqrt(2 / row["truth_runs"])
+    cells = (
+        f"{v / 1e12:.1f} ± {e / 1e12:.1f}" for v, e in (plain, (true["variance"], true["error"]))
+    )
+    header = ["Scenario 1", f"From {row['truth_runs']:,} runs", f"From {true['runs']} runs†"]
+    return table(header, [["The true variance, in 10¹²", *cells]])
 
 
 def bruch_3() -> str:
@@ -258,6 +287,7 @@ def draw_boxes() -> None:
 
 TABLES = {
     "bruch": bruch,
+    "bruch-truth": bruch_truth,
     "bruch-3": bruch_3,
     "bruch-4": bruch_4,
     "preston-2": lambda: preston(
