@@ -67,6 +67,7 @@ def tune_process() -> None:
     # polars shall give back a file's columns soon after they are coded, yet reuse a block's.
     options = "dirty_decay_ms:100,muzzy_decay_ms:0,oversize_threshold:0"
     os.environ.setdefault("_RJEM_MALLOC_CONF", options)
+    os.environ.setdefault("PYDANTIC_DISABLE_PLUGINS", "__all__")  # or it searches all packages
     gc.set_threshold(1_000_000)  # imports make many objects and little garbage
     if sys.platform == "linux":
         import ctypes

@@ -52,7 +52,7 @@ class Expected(Afresh):
 class AfreshInCopies(Afresh):
     """Imputes a sample with a spare row for each time that a row with gaps is drawn again.
 
-    The spares have no weight in the full sample, so they are never respondents.
+    The spares are never respondents, since a row's own factor already counts them.
     """
 
     def __init__(self, plan: Plan, scheme: Scheme) -> None:
@@ -67,8 +67,9 @@ class AfreshInCopies(Afresh):
         self.copy = np.append(np.zeros(size, np.intp), ranges(np.ones(size, np.intp), spares))
         self.split = gapped[source]
         sample = Sample((), data.sample.weights[source])
-        columns, weights = data.answers.take(source), data.weights[source] * (self.copy == 0)
+        columns, weights = data.answers.take(source), data.weights[source]
         wide = FullSample(columns.copy(), columns, sample, data.stages, data.live[source], weights)
+        wide.spares = self.copy > 0
         imputation = Completion(plan.design, wide, Notes(), Problems()).fit_often(
             source + (self.copy << 40)
         )

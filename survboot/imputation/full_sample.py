@@ -37,3 +37,4 @@ class FullSample:
     chain: list["Item | Derived"] = field(default_factory=list)
     # For each imputed or derived variable, the rows whose value rests on an imputed one.
     touched: dict[str, Array] = field(default_factory=dict)
+    spares: Array | None = None  # further copies of rows, which are imputed but give no answer

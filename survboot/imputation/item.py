@@ -48,6 +48,7 @@ class Item:
     def __init__(self, name: str, given: Imputation, data: FullSample) -> None:
         self.name, self.given, self.key, columns = name, given, f"impute.{name}", data.columns
         self.names, self._live = [name, *given.together], data.live
+        self._answering = True if data.spares is None else ~data.spares
         self.rules = [
             Rule(rule, self.key + f".fallback[{n}]" * (n > 0), not given.fallback, data)
             for n, rule in enumerate(given.rules)
@@ -183,7 +184,8 @@ class Item:
                 replace(observed, values=observed.values[source[self.name]]),
             )
         lacking = heads & reduce(np.logical_or, unfilled.values())
-        cases = Cases(observed, lacking, heads & ~lacking, self._sample, self._weights)
+        respondents = heads & ~lacking & self._answering
+        cases = Cases(observed, lacking, respondents, self._sample, self._weights)
         return Roll(asked, unasked, gaps, unfilled, source, head, cases)
 
     def read_inputs(self, data: FullSample) -> None:
