@@ -13,6 +13,7 @@ _TILE = 16384  # entries that are laid out together
 # Entries × replicates in one numpy call: few enough for the processor's cache, and enough to keep
 # threads from queueing for the interpreter.
 _AT_ONCE = 1 << 17
+_FEW_FEATURES = 3  # up to which each is best multiplied on its own
 
 # Gives each feature at some entries. Whole features are never needed, and would be large.
 Features = Callable[[Array], Sequence[Array]]
@@ -70,13 +71,13 @@ class Products:
         for members, rows, features in parts:
             picked = values(rows)
             if category is None:
-                out[members, 0] = (features @ picked.astype(float, copy=False)).swapaxes(1, 2)
+                out[members, 0] = _product(features, picked)
                 continue
             labels, inside = category(rows), np.empty((*rows.shape, size))
             for label in range(count):
                 inside[...] = (labels == label).view(np.uint8)
                 inside *= picked
-                out[members, label] = (features @ inside).swapaxes(1, 2)
+                out[members, label] = _product(features, inside)
         return self.pieces.join(out)
 
     def times_flags(self, size: int, flags: Fetch, scales: Fetch | None = None) -> Array:
@@ -86,14 +87,21 @@ class Products:
             if scales:
                 scaled = scales(rows).swapaxes(1, 2)[:, :, None] * features[:, None]
                 features = scaled.reshape(len(rows), -1, rows.shape[1])
-            drawn, sums = flags(rows), np.empty((*features.shape[:2], size))
-            for part in _parts(rows, size):
-                np.matmul(features[part], drawn[part].astype(float), out=sums[part])
             if out is None:
                 out = np.zeros((self.pieces.count, size, features.shape[1]))
-            out[members] = sums.swapaxes(1, 2)
+            drawn = flags(rows)
+            for part in _parts(rows, size):
+                out[members[part]] = _product(features[part], drawn[part])
         assert out is not None
         return self.pieces.join(out)
+
+
+def _product(features: Array, values: Array) -> Array:
+    """(pieces, replicates, K), in the arrangement that BLAS takes most quickly."""
+    values = values.astype(float, copy=False)
+    if features.shape[1] <= _FEW_FEATURES:
+        return (features[:, :, None] @ values[:, None])[:, :, 0].swapaxes(1, 2)
+    return values.swapaxes(1, 2) @ features.swapaxes(1, 2)
 
 
 def _parts(rows: Array, size: int) -> list[slice]:
