@@ -97,12 +97,12 @@ class LinearImputation(SingleMethod):
         self.fit = LinearFit(pools, regressors, pools.fit.pick(pools.observed.values)[None])
         self.coefficients = self.fit.regressors.coefficients
 
-    def refitted(self, block: Block | None, at_fit: Array, answers: Array) -> tuple[Array, Array]:
+    def refitted(self, block: Block | None, at_fit: Array, values: Values) -> tuple[Array, Array]:
         """Coefficients (replicates, pools, columns). A singular pool keeps the full sample's."""
         fit, full = self.fit, self.fit.coefficients[None, :, 0]
         if block is None:
             return full, np.zeros(full.shape[:2], bool)
-        centred = (answers - self.pools.fit.spread(fit.offset[0]))[..., None, :]
+        centred = (self.answers_in(values) - self.pools.fit.spread(fit.offset[0]))[..., None, :]
         moments = fit.cross_products(self.pools.replicate_weights(block), at_fit, centred)
         coefficients, singular = fit.solve(moments)
         return np.where(singular[..., None], full, coefficients[..., 0, :]), singular
@@ -115,5 +115,5 @@ class LinearImputation(SingleMethod):
 
     def expected(self, block: Block | None, values: Values) -> tuple[Array, Array]:
         at_fit, at_gaps = self.fit.regressors.matrices(values)
-        coefficients, singular = self.refitted(block, at_fit, self.answers_in(values))
+        coefficients, singular = self.refitted(block, at_fit, values)
         return self.fitted(self.pools.gaps, coefficients, at_gaps), singular

@@ -28,7 +28,7 @@ class RandomRegression(LinearImputation):
     def impute(self, block: Block | None, values: Values, uniforms: Array) -> tuple[Array, Array]:
         pools, answers = self.pools, self.answers_in(values)
         at_fit, at_gaps = self.fit.regressors.matrices(values)
-        coefficients, singular = self.refitted(block, at_fit, answers)
+        coefficients, singular = self.refitted(block, at_fit, values)
         residuals = answers - self.fitted(pools.fit, coefficients, at_fit)
         donors, empty = pools.draw_respondents(block, uniforms)
         drawn = np.take_along_axis(residuals, donors, axis=1)
