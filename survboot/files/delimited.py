@@ -21,6 +21,7 @@ from survboot.spec.design import Input
 
 _SAMPLE_ROWS = 300
 _CHUNK = 1 << 22
+_PLAIN_CHUNK = 1 << 18  # bytes, few enough for the processor's cache
 _QUOTE, _NEWLINE, _RETURN = b'"\n\r'
 
 csv.field_size_limit(2**31 - 1)
@@ -133,7 +134,7 @@ def _scan_regular(
         end -= 1
     if width == 1 or end == offset:
         return None
-    if text.find(_QUOTE, offset, end) < 0:
+    if width <= 256 and text.find(_QUOTE, offset, end) < 0:
         rows = _count_plain_rows(text, range(offset, end), ord(separator), width)
     else:
         rows = _count_regular_rows(np.frombuffer(text, np.uint8)[offset:end], ord(separator), width)
@@ -172,12 +173,18 @@ def _has_blank_row(frame: pl.DataFrame) -> bool:
 
 
 def _count_plain_rows(text: bytes, body: range, separator: int, width: int) -> int | None:
-    """As `_count_regular_rows`, but quicker, for text without quotes."""
-    others = bytes(byte for byte in range(256) if byte not in (separator, _NEWLINE))
-    chunks = (text[first : min(first + _CHUNK, body.stop)] for first in body[::_CHUNK])
-    marks = b"".join([*(chunk.translate(None, others) for chunk in chunks), b"\n"])
-    row, rows = bytes([separator] * (width - 1) + [_NEWLINE]), len(marks) // width
-    return rows if marks == row * rows else None
+    """As `_count_regular_rows`, but quicker, for text without quotes and of up to 256 fields."""
+    first, rows = body.start, 0
+    while first < body.stop:
+        stop = text.find(_NEWLINE, first + _PLAIN_CHUNK, body.stop) + 1 or body.stop
+        chunk = np.frombuffer(text, np.uint8, stop - first, first)
+        starts, marks = np.append(0, np.flatnonzero(chunk[:-1] == _NEWLINE) + 1), chunk == separator
+        # A byte counts modulo 256, and the total shows whether any row went round.
+        counts = np.add.reduceat(marks.view(np.uint8), starts, dtype=np.uint8)
+        if (counts != width - 1).any() or np.count_nonzero(marks) != len(starts) * (width - 1):
+            return None
+        first, rows = stop, rows + len(starts)
+    return rows
 
 
 def _count_regular_rows(cells: np.ndarray, separator: int, width: int) -> int | None:
