@@ -70,6 +70,24 @@ class HalfSampleBlock(Block):
 
         return fetch
 
+    def ratios_by_replicate(self) -> Callable[[Array], Iterator[Array]]:
+        """It gives each replicate's ratios at some rows, and keeps no more than that needs."""
+        (left, taken), layout, scalings = self._factors, self.layout, self._scalings
+        flags = Bits(self._flags(left, taken).packed, self._drawn.places)
+        sides = np.stack([left, left + (taken - left)], -1)  # rounded as in `_by_row`
+
+        def ratios(rows: Array) -> Iterator[Array]:
+            places = 2 * layout.group.take(rows).astype(np.intp)
+            cells = [cell_of_row.take(rows).astype(np.intp) for _, cell_of_row in scalings]
+            units = rows if layout.unit is None else layout.unit.take(rows)
+            for replicate, drawn in enumerate(flags.each_replicate(units)):
+                out = sides[replicate].take(places + drawn)
+                for (by_cell, _), cell in zip(scalings, cells):
+                    out *= by_cell[replicate].take(cell)
+                yield out
+
+        return ratios
+
     @cached
     def factor(self) -> Array:
         return self._by_row(*self._factors)

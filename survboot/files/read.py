@@ -10,7 +10,6 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import IO
 
-import numpy as np
 import polars as pl
 
 from survboot import limits
@@ -22,7 +21,6 @@ from survboot.files.table import Chooser, Table, select
 from survboot.spec.design import Input
 
 DataSource = str | os.PathLike[str] | pl.DataFrame | pl.LazyFrame
-_MOST_MOVED = 250e6  # bytes; a larger table is given back long before the peak
 _HASHED_AT_ONCE = 1 << 22  # bytes, so many that the thread seldom waits for the interpreter
 
 
@@ -40,24 +38,10 @@ def read_table(
             reason = error.strerror or shorten(str(error), 200)
             raise SurvbootError(f"{name}: cannot be read ({reason}). Check the path.") from None
         table.name = name
-        if typed and table.frame.estimated_size() < _MOST_MOVED:
-            table.frame = _in_numpy(table.frame)
     if table.frame.height == 0:
         raise SurvbootError(f"{table.name}: there are no rows. Give a file with data in it.")
     table.missing = dict(options.missing)
     return table
-
-
-def _in_numpy(frame: pl.DataFrame) -> pl.DataFrame:
-    """The same columns, in memory that later arrays can reuse as soon as a column is freed.
-
-    polars gives its own back only after some 0.2 s, by when the run may have reached its peak.
-    """
-    for place, column in enumerate(frame):
-        if column.dtype in (pl.Int64, pl.Float64) and len(column) and not column.has_nulls():
-            values = np.concatenate([chunk.to_numpy() for chunk in column.get_chunks()])
-            frame.replace_column(place, pl.Series(column.name, values))
-    return frame
 
 
 def _from_frame(frame: pl.DataFrame, choose: Chooser) -> Table:

@@ -20,7 +20,7 @@ TEXT_FORMATS = ("csv", "tsv", "csv.gz", "tsv.gz")
 _FORMATS = (*TEXT_FORMATS, "json", "parquet", "arrow", "xlsx", "sav", "dta", "xpt")
 _MOST_COLUMNS = {"xlsx": 16_384, "dta": 32_767, "xpt": 9_999}
 _MOST_XLSX_ROWS = 1_048_575
-_ROW_GROUP_CELLS = 3_000_000
+_ROW_GROUP_CELLS = 2_000_000
 
 
 @dataclass

@@ -1,24 +1,26 @@
 """A quick route for replicate weights: keep the half-samples, and form the weights by chunk."""
 
+from collections.abc import Callable, Iterator
 from functools import partial
 
 import numpy as np
 
 from survboot.arrays import Array
-from survboot.arrays.products import Fetch
+from survboot.arrays.half_sample import HalfSampleBlock
 from survboot.parallel.runner import Runner
 from survboot.replication.scheme import Scheme
 from survboot.weighting.sequence import Weighting
 
 _MOST_BYTES = 100e6
 _BLOCK = 64
-_ROWS = 512  # at a time, few enough for the processor's cache
+
+_Ratios = Callable[[Array], Iterator[Array]]
 
 
 class HeldWeights:
     """It is read as a `Spill` is. `rows` gives the sample's row for each of the file's."""
 
-    def __init__(self, blocks: dict[range, Fetch], design_weights: Array, rows: Array) -> None:
+    def __init__(self, blocks: dict[range, _Ratios], design_weights: Array, rows: Array) -> None:
         self._blocks, self._design_weights, self._rows = blocks, design_weights, rows
 
     @classmethod
@@ -43,15 +45,17 @@ class HeldWeights:
     def read(self, chunk: range) -> Array:
         """(replicates × the chunk's rows)."""
         out = np.empty((sum(map(len, self._blocks)), len(chunk)))
-        for start in range(0, len(chunk), _ROWS):
-            rows = self._rows[chunk.start : chunk.stop][start : start + _ROWS]
-            for span, ratios in self._blocks.items():
-                weights = ratios(rows)
-                weights *= self._design_weights[rows, None]
-                out[span.start : span.stop, start : start + _ROWS] = weights.T
+        rows = self._rows[chunk.start : chunk.stop]
+        design_weights = self._design_weights.take(rows)
+        for span, ratios in self._blocks.items():
+            for replicate, ratio in zip(span, ratios(rows)):
+                np.multiply(ratio, design_weights, out=out[replicate])
         return out
 
 
-def _ratios(scheme: Scheme, weighting: Weighting, span: range) -> Fetch | None:
+def _ratios(scheme: Scheme, weighting: Weighting, span: range) -> _Ratios | None:
     failed = weighting.apply(block := scheme.block(span))
-    return None if failed.any() or block.may_have_negative_weights() else block.fetch("ratio")
+    assert isinstance(block, HalfSampleBlock)
+    if failed.any() or block.may_have_negative_weights():
+        return None
+    return block.ratios_by_replicate()

@@ -7,7 +7,7 @@ import numpy as np
 
 from survboot.arrays import Array
 
-_CHUNK_CELLS = 3_000_000
+_CHUNK_CELLS = 2_000_000
 
 
 def chunks_of(replicates: int, rows: int) -> list[range]:

@@ -197,11 +197,12 @@ def replicate_weights(
         def make() -> Iterator[pl.DataFrame]:
             for chunk in chunks:
                 final, weights = read("weights", chunk)
-                part, columns = frame.slice(chunk.start, len(chunk)), [final, *weights]
+                part = frame.slice(chunk.start, len(chunk))
                 if split:
                     values = np.vstack(read("values", chunk))
-                    part, columns = _split(part, split, np.array(columns), values)
-                yield part.hstack([pl.Series(name, column) for name, column in zip(names, columns)])
+                    part, shared = _split(part, split, np.vstack([final, weights]), values)
+                    final, weights = shared[0], shared[1:]
+                yield part.hstack([pl.Series(names[0], final), *_columns(names[1:], weights)])
 
         table = file.batches(make, dict.fromkeys(names, pl.Float64()), size)
         if split:
@@ -218,6 +219,12 @@ def replicate_weights(
         )
 
 
+def _columns(names: list[str], matrix: Array) -> list[pl.Series]:
+    """Slices of one series, which are several times quicker to make than a series for each."""
+    every, size = pl.Series(matrix.ravel()), matrix.shape[1]
+    return [every.slice(place * size, size).alias(name) for place, name in enumerate(names)]
+
+
 def _require_same_rows(values: Array, carried: Variable) -> None:
     if (np.isnan(values) != carried.missing).any():
         raise SurvbootError(
@@ -229,16 +236,14 @@ def _require_same_rows(values: Array, carried: Variable) -> None:
 
 def _split(
     part: pl.DataFrame, name: str, weights: Array, values: Array
-) -> tuple[pl.DataFrame, list[Array]]:
+) -> tuple[pl.DataFrame, Array]:
     """Give a gap a row at its least value and one at its greatest, sharing each weight."""
     low, high = values.min(0), values.max(0)
     source = np.repeat(np.arange(len(low)), 1 + (high > low))
     upper = np.append(False, source[1:] == source[:-1])
     share = np.nan_to_num(divide(values - low, high - low, 0))[:, source]
     column = pl.Series(name, np.where(upper, high[source], low[source]), nan_to_null=True)
-    return part[source].with_columns(column), list(
-        weights[:, source] * np.where(upper, share, 1 - share)
-    )
+    return part[source].with_columns(column), weights[:, source] * np.where(upper, share, 1 - share)
 
 
 def _warn(valid: Array, below_zero: Array, notes: Notes) -> None:

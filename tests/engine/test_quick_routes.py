@@ -156,7 +156,6 @@ def test_weighting_by_cell_gives_the_weights_of_the_rows(method, last, spy, monk
 @pytest.mark.parametrize("weighting", [[], RAKING], ids=["plain", "raked"])
 def test_weights_that_are_held_are_those_that_are_spilled(weighting, rho, spy, monkeypatch):
     monkeypatch.setattr(spill, "_CHUNK_CELLS", 70 * 200)
-    monkeypatch.setattr(held, "_ROWS", 90)
     data, variance = DATA.sample(fraction=1, shuffle=True, seed=1), {"replicates": 70, "rho": rho}
     design = {"stages": THREE_STAGES, "weighting": weighting, "variance": variance}
     calls = spy(held.HeldWeights, "read")
