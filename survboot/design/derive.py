@@ -194,8 +194,9 @@ class Derived(Expression):
 
 def _bounded(values: Array) -> Array:
     """An endless value, as from exp(1000), is missing."""
-    if np.fmin.reduce(values, None) >= -1e100 and np.fmax.reduce(values, None) <= 1e100:
-        return values
+    with np.errstate(all="ignore"):
+        if np.vdot(values, values) < 1e199:  # one quick pass, which any NaN fails too
+            return values
     return np.where(np.abs(values) > 1e100, np.nan, values)
 
 

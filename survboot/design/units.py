@@ -5,6 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from survboot.arrays import Array
+from survboot.arrays.cached import cached
+from survboot.arrays.layers import Layers
 from survboot.arrays.partition import Partition, member
 from survboot.arrays.unlocked import reduce_at
 from survboot.design.coding import refine
@@ -13,6 +15,7 @@ from survboot.errors import SurvbootError, counted, quoted
 from survboot.spec.design import Stage
 
 _FILL_IN = "Every row needs its unit: fill it in."
+_MOST_LAYERS = 24
 
 
 def unit_codes(
@@ -55,8 +58,14 @@ class Units:
         self.of_row, self.count = unit_codes(per, key, stages, columns, rows)
         self._rows = Partition(rows, self.of_row, self.count)
 
+    @cached
+    def _layers(self) -> Layers | None:
+        return Layers(self._rows) if self._rows.sizes.max() <= _MOST_LAYERS else None
+
     def reduce(self, operation: np.ufunc, values: Array) -> Array:
         """Each row's unit's sum, say, of values (…, rows)."""
+        if values.dtype == float and self._layers:
+            return self._layers.reduce(operation, values)
         by_unit = reduce_at(operation, self._rows.pick(values), self._rows.starts)
         return by_unit.take(self.of_row, axis=-1)
 

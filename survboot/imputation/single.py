@@ -119,9 +119,9 @@ class SingleItem(Item):
             uniforms = streams.uniforms_at(keys, gaps if method.random else 0)
             if isinstance(method, DonorMethod):
                 entries, failed = method.donors(block, values, uniforms)
-                donors = method.pools.fit.rows.take(entries)
                 imputed = {
-                    n: np.array([x.take(d) for x, d in zip(filled[n], donors)]) for n in self.names
+                    n: _donated(filled[n], method.pools.fit.rows, entries, n in values)
+                    for n in self.names
                 }
             else:
                 imputed = {self.name: (drawn := method.impute(block, values, uniforms))[0]}
@@ -196,3 +196,10 @@ class SingleItem(Item):
             ("singular_refit", self.name): pools < unfit[:, None],
             ("failed_replicates", self.name): left,
         }
+
+
+def _donated(filled: Array, respondents: Array, entries: Array, varying: bool) -> Array:
+    """The values (replicates × gaps) of the drawn entries."""
+    if not varying:
+        return filled[0].take(respondents).take(entries)
+    return np.array([x.take(respondents.take(drawn)) for x, drawn in zip(filled, entries)])

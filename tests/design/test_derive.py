@@ -6,6 +6,8 @@ import pytest
 from support import column, refusal
 
 import survboot
+from survboot.arrays.layers import Layers
+from survboot.arrays.partition import Partition
 
 DATA = pl.DataFrame(
     {
@@ -146,3 +148,14 @@ def test_a_long_line_of_derived_variables():
 )
 def test_faults_name_the_variable(changes, words):
     assert words in refusal(DATA, BASE | {"estimates": {"statistic": "mean", "of": "d"}} | changes)
+
+
+@pytest.mark.parametrize("operation", [np.add, np.minimum, np.maximum])
+@pytest.mark.parametrize("largest", [1, 2, 8])
+def test_small_units_are_summed_in_layers_to_the_same_digits(operation, largest):
+    rng = np.random.default_rng(largest)
+    unit = rng.permutation(np.repeat(np.arange(50), rng.integers(1, largest + 1, 50)))
+    units, values = Partition(np.arange(len(unit)), unit, 50), rng.normal(size=(2, 3, len(unit)))
+    values[0, 1, 5] = np.nan
+    plain = operation.reduceat(values[..., units.rows], units.starts, axis=-1)[..., unit]
+    np.testing.assert_array_equal(Layers(units).reduce(operation, values), plain)
