@@ -22,6 +22,10 @@ class Bits:
         """Flags that are wanted in some groups alone (replicates × groups). See `Halves.packed`."""
         return self
 
+    def part(self, some: slice) -> "Bits":
+        """Those of some replicates."""
+        return Bits(self.packed[some], self.places)
+
     @cached
     def by_replicate(self) -> Array:
         """(replicates × units), 0 or 1."""

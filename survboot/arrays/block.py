@@ -75,14 +75,17 @@ class Block:
         first = self._first_stage
         return Block(change(self.factor), None if first is None else change(first))
 
-    def single(self, replicate: int) -> "Block":
-        """One of its replicates, as a block."""
-        first, part = self.first_stage(), slice(replicate, replicate + 1)
-        block = Block(self.factor[part], None if first is None else first[part])
-        block.design_weights = self.design_weights
-        if self.full_ratio is not None:
-            block.adjust(self.ratio[part], self.full_ratio)
+    def part(self, some: slice) -> "Block":
+        """Some of its replicates, as a weighted block."""
+        block = self._unweighted_part(some)
+        block.design_weights, block.full_ratio = self.design_weights, self.full_ratio
+        block._adjusted = None if self._adjusted is None else self._adjusted[some]
+        block._scalings = tuple((by_cell[some], cell) for by_cell, cell in self._scalings)
         return block
+
+    def _unweighted_part(self, some: slice) -> "Block":
+        first = self.first_stage()
+        return Block(self.factor[some], None if first is None else first[some])
 
     def has_negative_factors(self) -> Array:
         return self.factor.min(1) < 0

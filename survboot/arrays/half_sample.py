@@ -105,6 +105,15 @@ class HalfSampleBlock(Block):
             self._drawn, (change(left), change(taken)), self._patterns, self.layout, first
         )
 
+    def _unweighted_part(self, some: slice) -> Block:
+        factors, patterns = (
+            (left[some], taken[some]) for left, taken in (self._factors, self._patterns)
+        )
+        first = None if self._first_stage is None else self._first_stage[some]
+        block = HalfSampleBlock(self._drawn.part(some), factors, patterns, self.layout, first)
+        block._kept["flags"] = self._flags(*self._factors).part(some)
+        return block
+
     def has_negative_factors(self) -> Array:
         return self._factors[0].min(1) < 0
 

@@ -1,12 +1,11 @@
 """Run a pipeline over all replicates, block by block, and account for what failed."""
 
 import math
-from collections.abc import Callable
-
-import numpy as np
+from collections.abc import Callable, Sequence
+from functools import partial
 
 from survboot import limits
-from survboot.engine.pipeline import Outputs, Pipeline
+from survboot.engine.pipeline import Outputs, Pass, Pipeline, gather
 from survboot.errors import Notes, SurvbootError, counted
 from survboot.parallel.runner import Runner
 from survboot.replication.scheme import Scheme
@@ -15,6 +14,7 @@ from survboot.weighting.sequence import Weighting
 Counts = dict[tuple[str, str], int]  # of fallbacks, by warning code and variable
 
 _BLOCK_BYTES = 128e6
+_MOST_PARTS = 8
 _MOST_FAILED = 0.1
 _FITS = "fits (replicates × classes)"
 _FALLBACKS = {
@@ -29,23 +29,34 @@ _FALLBACKS = {
 }
 
 
-def _spans(pipeline: Pipeline, runner: Runner) -> list[range]:
-    weighting, count, passes = pipeline.weighting, pipeline.scheme.count, pipeline.passes
-    lean = pipeline.scheme.by_group and not weighting.by_rows
-    lean = lean and not any(route.by_rows for _, routes in passes for route in routes)
-    cost = max(
-        a.bytes_per_replicate + b.bytes_per_replicate for a, routes in passes for b in routes
-    )
+def _fitting(pipeline: Pipeline, passes: Sequence[Pass], most: int) -> tuple[int, float]:
+    """How many replicates some passes take at once, and the memory of so many."""
+    weighting, scheme = pipeline.weighting, pipeline.scheme
+    lean = scheme.by_group and not weighting.by_rows and not any(one.by_rows for one in passes)
     per_row = 1 if lean else 64 if weighting.by_rows else 24 if weighting.steps else 16
-    cost += per_row * len(weighting.weights) + pipeline.scheme.bytes_per_replicate
+    cost = max(one.bytes_per_replicate for one in passes) + scheme.bytes_per_replicate
+    cost += per_row * len(weighting.weights)
     cost += sum(step.bytes_per_replicate for step in weighting.steps)
     # Each block reads all the features once, which is the main cost of the quick routes.
     size = max(int(_BLOCK_BYTES / cost), 8 if lean else 1)
     # Flags are packed by eight, and numpy fetches rows of 16 or 32 bytes faster than others.
-    size = min(2 ** round(math.log2(size)), 256, -(-count // runner.workers))
-    needed = size * cost * (1 if runner.scheduler else runner.workers)
+    size = min(2 ** round(math.log2(size)), most)
+    return size, size * cost
+
+
+def _sizes(pipeline: Pipeline, runner: Runner) -> tuple[int, int | None]:
+    """Of a block, and of its parts where only some of the passes need so much memory."""
+    most = min(256, -(-pipeline.scheme.count // runner.workers))
+    (size, needed), part_size = _fitting(pipeline, pipeline.passes, most), None
+    quick = [one for one in pipeline.passes if not one.by_rows]
+    # A cluster may have many workers, and so keeps the small blocks.
+    if quick and pipeline.scheme.by_group and not (pipeline.weighting.by_rows or runner.scheduler):
+        whole, more = _fitting(pipeline, quick, min(most, _MOST_PARTS * size))
+        if whole > size:
+            size, part_size, needed = whole, size, needed + more
+    needed *= 1 if runner.scheduler else runner.workers
     limits.check_memory(needed, "A block of replicates", "Lower `--jobs`, or use fewer domains.")
-    return [range(start, min(start + size, count)) for start in range(0, count, size)]
+    return size, part_size
 
 
 def run_blocks(
@@ -56,15 +67,14 @@ def run_blocks(
 ) -> list[Outputs]:
     """The outputs of each pass. `divert` may take some away, as each block arrives."""
     count, gathered = pipeline.scheme.count, [Outputs() for _ in pipeline.passes]
+    size, part_size = _sizes(pipeline, runner)
+    spans = [range(count)[start : start + size] for start in range(0, count, size)]
     with runner.progress(title, count) as advance:
-        for span, passes in runner.map(pipeline, _spans(pipeline, runner)):
+        for span, passes in runner.map(partial(pipeline, part_size=part_size), spans):
             if divert:
                 divert(span, passes)
             for outputs, arrived in zip(gathered, passes):
-                for name, values in arrived.items():
-                    if name not in outputs:
-                        outputs[name] = np.zeros((count, *values.shape[1:]), values.dtype)
-                    outputs[name][span.start : span.stop] = values
+                gather(outputs, arrived, slice(span.start, span.stop), count)
             advance(len(span))
     return gathered
 

@@ -55,6 +55,19 @@ class Pass(NamedTuple):
     imputer: Imputer
     routes: Sequence[Route]
 
+    @property
+    def by_rows(self) -> bool:
+        return any(route.by_rows for route in self.routes)
+
+    @property
+    def bytes_per_replicate(self) -> float:
+        return self.imputer.bytes_per_replicate + max(r.bytes_per_replicate for r in self.routes)
+
+    def __call__(self, block: Block, span: range) -> Outputs:
+        completed = self.imputer.complete(block, span)
+        estimates = _side_by_side([route(completed) for route in self.routes])
+        return {"estimates": estimates, **completed.fallbacks}
+
 
 @dataclass
 class Pipeline:
@@ -64,15 +77,27 @@ class Pipeline:
     weighting: Weighting
     passes: Sequence[Pass]
 
-    def __call__(self, span: range) -> list[Outputs]:
+    def __call__(self, span: range, part_size: int | None = None) -> list[Outputs]:
+        """With `part_size`, the passes that work by rows take that many replicates at a time."""
         block = self.scheme.block(span)
         shared = {"failed": self.weighting.apply(block), "negative": block.has_negative_factors()}
-        outputs: list[Outputs] = []
-        for imputer, routes in self.passes:
-            completed = imputer.complete(block, span)
-            estimates = _side_by_side([route(completed) for route in routes])
-            outputs.append({"estimates": estimates, **shared, **completed.fallbacks})
-        return outputs
+        if not part_size:
+            return [one(block, span) | shared for one in self.passes]
+        outputs = [{} if one.by_rows else one(block, span) for one in self.passes]
+        for start in range(0, len(span), part_size):
+            part = block.part(some := slice(start, start + part_size))
+            for gathered, one in zip(outputs, self.passes):
+                if one.by_rows:
+                    gather(gathered, one(part, span[some]), some, len(span))
+        return [gathered | shared for gathered in outputs]
+
+
+def gather(outputs: Outputs, arrived: Outputs, some: slice, count: int) -> None:
+    """Put some replicates' outputs among those of `count`."""
+    for name, values in arrived.items():
+        if name not in outputs:
+            outputs[name] = np.zeros((count, *values.shape[1:]), values.dtype)
+        outputs[name][some] = values
 
 
 def _side_by_side(parts: list[Array]) -> Array:

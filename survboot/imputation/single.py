@@ -185,9 +185,7 @@ class SingleItem(Item):
                         self.call(current), current, Notes(), [[] for _ in self.rules], widen=True
                     )
                 current = {name: x[part] for name, x in values.items()}
-                one, unfit[part] = self._fill(
-                    assignment, block.single(replicate), current, keys[part]
-                )
+                one, unfit[part] = self._fill(assignment, block.part(part), current, keys[part])
                 left[part] = assignment.left.any()
                 for name in self.names:
                     filled[name][part] = one[name]

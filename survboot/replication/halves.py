@@ -95,6 +95,9 @@ class _Undrawn(Bits):
     def packed(self) -> Array:
         return self._halves.packed(self._words, None)
 
+    def part(self, some: slice) -> Bits:
+        return _Undrawn(self._halves, self._words[some])
+
     def only(self, groups: Array) -> Bits:
         return self if groups.all() else Bits(self._halves.packed(self._words, groups), self.places)
 

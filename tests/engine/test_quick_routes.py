@@ -7,7 +7,8 @@ from support import THREE_STAGES, column, opened, plain_replicates, synthetic, w
 
 import survboot
 from survboot.arrays import cell_sums
-from survboot.engine import window
+from survboot.arrays.block import Block
+from survboot.engine import blocks, window
 from survboot.engine.donors import ByDonorShares
 from survboot.engine.routes import ByTotals
 from survboot.engine.window import ByWindow
@@ -61,6 +62,30 @@ def test_totals_by_matrix_products_are_those_by_rows(weighting, variant, monkeyp
     assert general.replicates == pytest.approx(quick.replicates, rel=1e-9)
     for key in ("estimate", "se", "se_naive", "ci_lower"):
         assert column(general, key) == pytest.approx(column(quick, key), rel=1e-9)
+
+
+@pytest.mark.parametrize("weighting", [[], RAKING], ids=["plain", "raked"])
+@pytest.mark.parametrize("variance", [{}, {"rho": 0.3}, {"variant": "mod1"}], ids=str)
+def test_a_block_in_parts_gives_what_it_gives_whole(weighting, variance, spy, monkeypatch):
+    monkeypatch.setattr(window, "_LEAST_DOMAIN", 1)
+    method, of = ("mean", "z") if "variant" in variance else ("hot-deck", "sum")
+    design = {
+        "stages": THREE_STAGES,
+        "weighting": weighting,
+        "impute": {"y": {"method": method}, "z": {"method": "ratio", "predictors": "y"}},
+        "derive": {"sum": "y + z"},
+        "variance": {"replicates": 21} | variance,
+        "estimates": [{"statistic": statistic, "of": of} for statistic in ("mean", "median")],
+    }
+    parts = spy(Block, "part")
+    whole = survboot.estimate(DATA, design, jobs=1)
+    assert not parts
+    monkeypatch.setattr(blocks, "_BLOCK_BYTES", 1)
+    in_parts = survboot.estimate(DATA, design, jobs=1)
+    assert len(parts) == 21
+    assert in_parts.replicates == pytest.approx(whole.replicates, rel=1e-9)
+    for key in ("se", "se_naive"):
+        assert column(in_parts, key) == pytest.approx(column(whole, key), rel=1e-9)
 
 
 @pytest.mark.parametrize("seed", range(48))
