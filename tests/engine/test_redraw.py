@@ -5,16 +5,13 @@ import polars as pl
 import pytest
 import reference
 from support import (
-    EXAMPLES,
     THREE_STAGES,
-    assert_bias,
     call,
     codes,
     column,
     fault,
     refusal,
     saved,
-    simulate,
     synthetic,
     weight_matrix,
 )
@@ -373,40 +370,3 @@ def test_derived_values_are_made_anew_in_each_round_of_chained_equations():
         )
 
     assert run("twice").replicates == pytest.approx(run("y").replicates, rel=1e-9)
-
-
-def test_a_study_takes_its_true_values_from_the_complete_population():
-    study = {
-        "population": {
-            "levels": [{"name": "home", "units": 2000}, {"name": "member", "units": 2}],
-            "variables": [
-                {"names": "pay", "mean": 10},
-                {"names": "works", "distribution": "bernoulli"},
-            ],
-            "derive": {"wage": "CASE WHEN works = 1 THEN pay END"},
-        },
-        "sample": {"stages": [{"id": "home", "size": 150}]},
-        "response": {"variable": "wage", "rate": 0.6, "per": "home"},
-        "design": {
-            "impute": {"wage": {"method": "hot-deck", "where": "works = 1", "otherwise": 0}},
-            "derive": {
-                "income": {"sum": "wage", "per": "home"},
-                "check": {"sum": "pay * works", "per": "home"},
-            },
-            "estimates": [
-                {"statistic": "mean", "of": ["income", "check"]},
-                {"statistic": "mean", "of": "income", "where": "income > 15"},
-            ],
-        },
-        "methods": {"redraw": {"replicates": 30}},
-    }
-    rows = simulate(study, runs=60, truth_runs=600)["redraw"]
-    assert rows[0]["true_value"] == pytest.approx(rows[1]["true_value"])
-    for row in rows:
-        assert_bias(row)
-
-
-@pytest.mark.parametrize("name", ["income", "business"])
-def test_the_studies_of_the_examples_run(name):
-    rows = simulate(EXAMPLES / "studies" / f"{name}.yaml", runs=2, truth_runs=2)
-    assert all(row["mean_variance"] > 0 for row in next(iter(rows.values())))

@@ -120,3 +120,40 @@ def test_each_example_study_loads_and_the_small_ones_run(path):
         assert all(
             rows[0]["failed_runs"] == 0 for rows in simulate(path, runs=2, truth_runs=2).values()
         )
+
+
+def test_a_study_takes_its_true_values_from_the_complete_population():
+    study = {
+        "population": {
+            "levels": [{"name": "home", "units": 2000}, {"name": "member", "units": 2}],
+            "variables": [
+                {"names": "pay", "mean": 10},
+                {"names": "works", "distribution": "bernoulli"},
+            ],
+            "derive": {"wage": "CASE WHEN works = 1 THEN pay END"},
+        },
+        "sample": {"stages": [{"id": "home", "size": 150}]},
+        "response": {"variable": "wage", "rate": 0.6, "per": "home"},
+        "design": {
+            "impute": {"wage": {"method": "hot-deck", "where": "works = 1", "otherwise": 0}},
+            "derive": {
+                "income": {"sum": "wage", "per": "home"},
+                "check": {"sum": "pay * works", "per": "home"},
+            },
+            "estimates": [
+                {"statistic": "mean", "of": ["income", "check"]},
+                {"statistic": "mean", "of": "income", "where": "income > 15"},
+            ],
+        },
+        "methods": {"redraw": {"replicates": 30}},
+    }
+    rows = simulate(study, runs=60, truth_runs=600)["redraw"]
+    assert rows[0]["true_value"] == pytest.approx(rows[1]["true_value"])
+    for row in rows:
+        assert_bias(row)
+
+
+@pytest.mark.parametrize("name", ["income", "business"])
+def test_the_studies_of_the_examples_run(name):
+    rows = simulate(STUDIES / f"{name}.yaml", runs=2, truth_runs=2)
+    assert all(row["mean_variance"] > 0 for row in next(iter(rows.values())))
