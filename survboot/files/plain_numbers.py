@@ -3,7 +3,6 @@
 import re
 from collections.abc import Sequence
 
-import numpy as np
 import polars as pl
 
 from survboot.files.numbers import MISSING_MARKS
@@ -26,28 +25,15 @@ def collect_as(text: pl.LazyFrame, types: dict[str, type[pl.DataType]]) -> pl.Da
 
     A whole number must tell how it was written, since `007` and `7` are two codes.
     """
-    columns, checks = [], []
+    columns, doubts = [], {}
     for name, dtype in types.items():
         cells = pl.col(name)
         columns.append(typed := cells.cast(dtype, strict=False))
-        if dtype == pl.Int64:
-            checks.append(cells.str.len_bytes().clip(0, 99).cast(pl.UInt8).alias(f"{name}?"))
+        if dtype == pl.Int64:  # signs and zeros sort before 1
+            doubts[name] = typed.is_null() | ((cells < "1") & (cells != "0"))
         elif dtype == pl.Float64:
-            checks.append((typed.is_null() & ~cells.is_in(MISSING_MARKS)).alias(f"{name}?"))
-    frame = text.select(*columns, *checks).collect()
-    unfit = [
-        name
-        for name, dtype in types.items()
-        if (dtype == pl.Int64 and not _in_digits_alone(frame[name], frame[f"{name}?"]))
-        or (dtype == pl.Float64 and frame[f"{name}?"].any())
-    ]
+            doubts[name] = typed.is_null() & ~cells.is_in(MISSING_MARKS)
+    frame = text.select(*columns, *(x.alias(f"{name}?") for name, x in doubts.items())).collect()
+    unfit = [name for name in doubts if frame[f"{name}?"].any()]
     frame = frame.select(*types)
     return frame.with_columns(text.select(unfit).collect()) if unfit else frame
-
-
-def _in_digits_alone(numbers: pl.Series, lengths: pl.Series) -> bool:
-    """Any other spelling of a number, as with a sign or a first zero, is longer."""
-    if numbers.has_nulls():
-        return False
-    powers = 10 ** np.arange(1, len(str(numbers.max())))
-    return len(numbers) + sum((numbers >= power).sum() for power in powers) == lengths.sum()

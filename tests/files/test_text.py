@@ -202,7 +202,9 @@ def test_any_text_gives_a_result_or_a_message(seed, tmp_path):
     assert statuses == {0, 2}
 
 
-@pytest.mark.parametrize("late", ["007", "+7", " 7", "7.0", "-0", "", "NA", "seven", "1e1", "7.50"])
+@pytest.mark.parametrize(
+    "late", ["007", "+7", " 7", "7 ", '"07"', "7.0", "-0", "-7", "", "NA", "seven", "1e1", "7.50"]
+)
 @pytest.mark.parametrize("usual", ["7", "7.5"])
 def test_a_cell_far_down_means_the_same_in_a_column_that_is_read_as_numbers(usual, late, tmp_path):
     path = tmp_path / "x.csv"
