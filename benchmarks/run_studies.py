@@ -16,7 +16,7 @@ STUDIES, RESULTS = ROOT / "examples" / "studies", ROOT / "build" / "studies"
 SIZES = {
     "haziza-rao": (1000, 20000),
     "yu-zhao": (1000, 10000),
-    "resampling-note": (4000, None),
+    "resampling-note": (1000, None),
     "apipop": (1000, 10000),
     "check": (1000, 10000),
     "income": (1000, 10000),

@@ -103,9 +103,8 @@ def bruch() -> str:
 def bruch_truth() -> str:
     row, true = results("bruch-1")["mod1"][0], truth("bruch-1")
     plain = row["true_variance"], row["true_variance"] * np.sqrt(2 / row["truth_runs"])
-    cells = (
-        f"{v / 1e12:.1f} ± {e / 1e12:.1f}" for v, e in (plain, (true["variance"], true["error"]))
-    )
+    both = plain, (true["variance"], true["error"])
+    cells = (f"{value / 1e12:.1f} ± {error / 1e12:.1f}" for value, error in both)
     header = ["Scenario 1", f"From {row['truth_runs']:,} runs", f"From {true['runs']} runs†"]
     return table(header, [["The true variance, in 10¹²", *cells]])
 
