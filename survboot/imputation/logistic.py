@@ -20,8 +20,9 @@ class Logistic(MultipleMethod):
         if len(levels) != 2:
             raise SurvbootError(
                 f"{pools.key}: `logistic` needs two values, but `{pools.name}` has "
-                f"{counted(len(levels), 'value')} ({quoted(labels)}). Use `hot-deck`, or `pmm` "
-                "for ordered numeric codes, or list missing-value codes under `input.missing`."
+                f"{counted(len(levels), 'value')} ({quoted(labels)}). Use `pmm` for ordered "
+                "numeric codes, or `hot-deck` in a design without multiple imputation; or list "
+                "missing-value codes under `input.missing`."
             )
         self.low, self.high = levels
 

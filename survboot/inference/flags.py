@@ -1,11 +1,14 @@
 """Warnings that are about single result rows."""
 
+from functools import cache
+
 import numpy as np
 
 from survboot.arrays import Array
 from survboot.imputation.chain import items_of
 from survboot.imputation.poolings import Pooling
 from survboot.imputation.single import SingleItem
+from survboot.inference.curvature import is_curved
 from survboot.inference.domain_facts import Facts, weights_are_relative
 from survboot.plan.estimand import Estimand
 from survboot.plan.estimators import Estimators
@@ -80,6 +83,13 @@ def method_flags(plan: Plan, scheme: Traits, pooling: Pooling | None, chosen: Es
             [plan.data.items[n] for n in plan.completion.order.rests_on(names, directly=True)]
         )
 
+    @cache
+    def needs_scatter(name: str) -> bool:
+        """Whether even its total does, as that of a threshold or a logarithm."""
+        smooth = [item.name for item in items_behind([name]) if _lacks_scatter(item)]
+        smooth = [source for source in smooth if source in plan.data.completed]
+        return bool(smooth) and name not in plan.data.items and is_curved(plan, name, smooth)
+
     def of(estimand: Estimand, redrawn: bool) -> dict[str, bool]:
         statistic = estimand.statistic
         if estimand.parts:
@@ -95,7 +105,8 @@ def method_flags(plan: Plan, scheme: Traits, pooling: Pooling | None, chosen: Es
         )
         residuals = any(m.random and not m.copies for item in curved for m in item.methods)
         return {
-            "deterministic_imputation": any(map(_lacks_scatter, curved)),
+            "deterministic_imputation": any(map(_lacks_scatter, curved))
+            or any(map(needs_scatter, estimand.imputed)),
             "random_regression_ranks": statistic.ranked and residuals and not redrawn,
             "jackknife_quantile": scheme.jackknife and not statistic.smooth,
             "comparison_only": bool(pooling and pooling.for_comparison)

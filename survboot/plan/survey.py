@@ -154,6 +154,11 @@ def _warn_of_unused(design: Design, sample: Sample, levels: list[int | None], no
     variance, unused = design.variance, partial(notes.add, "unused_setting")
     if design.replicate_weights and variance.replicates:
         unused("variance.replicates: all of the file's own replicates are used.")
+    if design.replicate_weights and variance.response_variance != "omit":
+        unused(
+            "variance.response_variance: supplied weights do not tell the sampling fractions, so "
+            "nothing is added. If those are large, give `stages` with their counts instead."
+        )
     for number, stage in enumerate(design.stages, 1):
         if stage.order and (number > 1 or variance.method != "sdr"):
             unused(f"stages[{number}].order: only `method: sdr` uses it, and only at stage 1.")

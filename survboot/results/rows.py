@@ -5,6 +5,8 @@ from typing import Any
 
 import polars as pl
 
+from survboot.errors import counted
+
 Row = dict[str, Any]
 FIRST_KEYS = (
     "statistic",
@@ -62,8 +64,13 @@ def name_levels(levels: dict[str, str]) -> str:
 
 def name_row(row: Row) -> str:
     term = f" [{row['term']}]" if row["term"] is not None else ""
-    place = f" ({name_levels(row['domain'])})" if row["domain"] else ""
-    return f"{row['statistic']} of {row['variable'] or 'rows'}{term}{place}"
+    place = [name_levels(row["domain"])] if row["domain"] else []
+    place += [f"against {name_levels(row['baseline'])}"] if row["baseline"] else []
+    place += [f"change over {counted(row['change'], 'wave')}"] if row["change"] else []
+    place += [f"average of {row['average']} waves"] if row["average"] else []
+    place += [f"where {row['where']}"] if row["where"] else []
+    subject = row["name"] or f"{row['statistic']} of {row['variable'] or 'rows'}"
+    return f"{subject}{term} ({' '.join(place)})" if place else subject + term
 
 
 def row_identity(row: Row) -> tuple[Any, ...]:

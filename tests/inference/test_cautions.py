@@ -3,7 +3,7 @@
 import numpy as np
 import polars as pl
 import pytest
-from support import EXAMPLES, call, codes, column, refusal, saved, synthetic
+from support import EXAMPLES, THREE_STAGES, call, codes, column, refusal, saved, synthetic
 
 import survboot
 
@@ -200,3 +200,50 @@ def test_hints_point_to_what_was_meant():
     )
     message = refusal(related(), ROWS | {"estimates": MEAN | {"of": "sex"}})
     assert "`statistic: proportion`" in message and "Correct the cells" not in message
+
+
+@pytest.mark.parametrize(
+    ("derivation", "curved"),
+    [
+        ("y - 2 * z / x", False),
+        ("CASE WHEN sex = 'F' THEN y ELSE z * z END", False),
+        ("CASE WHEN y > 0 THEN round(100 * y) ELSE 0 END", False),
+        ({"sum": "y + z", "per": "ssu"}, False),
+        ("z * z", False),
+        ("CASE WHEN y > 80 THEN 1 ELSE 0 END", True),
+        ("ln(y) + z", True),
+        ("z / y", True),
+        ("least(y, 70)", True),
+        ({"max": "y", "per": "ssu"}, True),
+        ({"count": "y > 80", "per": "ssu"}, True),
+    ],
+    ids=str,
+)
+def test_a_total_needs_scatter_where_its_variable_is_curved_in_fitted_values(derivation, curved):
+    design = {
+        "stages": THREE_STAGES,
+        "impute": {"y": {"method": "ratio", "predictors": "x"}, "z": {"method": "hot-deck"}},
+        "derive": {"made": derivation, "twice": "2 * made"},
+        "estimates": {"statistic": "total", "of": ["made", "twice"]},
+    }
+    rows = survboot.estimate(synthetic(), design, replicates=4).rows
+    assert ["deterministic_imputation" in row["flags"] for row in rows] == [curved] * 2
+
+
+def test_supplied_weights_cannot_give_the_variance_of_who_responds():
+    data = survboot.weights(synthetic(), {"stages": THREE_STAGES}, replicates=20).frame
+    design = {
+        "weight": "final_weight",
+        "replicate_weights": {"columns": "rep_*", "type": "bootstrap"},
+        "impute": {"y": {"method": "mean"}},
+    }
+    assert "unused_setting" not in codes(survboot.estimate(data, design))
+    asking = design | {"variance": {"response_variance": "independent"}}
+    assert "unused_setting" in codes(survboot.estimate(data, asking))
+
+
+def test_a_warning_tells_a_comparison_from_its_level():
+    request = {"statistic": "mean", "of": "x", "by": "sex", "baseline": {"sex": "F"}}
+    design = {"stages": THREE_STAGES, "estimates": request, "publish": {"max_cv": 0.2}}
+    (warning,) = survboot.estimate(synthetic(), design, replicates=20).warnings
+    assert "1 row: mean of x (sex=M against sex=F)" in warning["message"]
