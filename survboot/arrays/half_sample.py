@@ -14,6 +14,7 @@ from survboot.arrays.partition import member
 from survboot.arrays.products import Fetch
 
 Pair = tuple[Array, Array]  # (replicates × groups), for the units left out and those drawn
+_SMALLEST_GROUP = 8  # mean rows, below which steps by group cost more than rows do
 _UNWEIGHTED: dict[Multiplier, Multiplier] = {"ratio": "factor", "full": "one"}
 
 
@@ -166,15 +167,18 @@ class HalfSampleBlock(Block):
             yield out.reshape(*factor.shape[:2], -1, groups.shape[1])
 
     def _by_steps(self, cell_sums: CellSums, kind: Multiplier, table: Array | None) -> Array:
-        key = "steps", kind, None if table is None else table.tobytes()
-        left, steps = self.once(key, partial(self._steps, kind, table))
-        if steps is not None:
-            drawn = self._drawn_rows(self._flags(*self._factors))
-            return cell_sums.by_steps(left, drawn, steps, self.layout.group)
+        if self.rows >= _SMALLEST_GROUP * len(self.layout.group_rows):
+            key = "steps", kind, None if table is None else table.tobytes()
+            left, steps = self.once(key, partial(self._steps, kind, table))
+            if steps is not None:
+                drawn = self._drawn_rows(self._flags(*self._factors))
+                return cell_sums.by_steps(left, drawn, steps, self.layout.group)
         fetch = self.fetch("factor" if kind == "nonzero" else kind)
         multiplier = (lambda rows: (fetch(rows) != 0) * 1.0) if kind == "nonzero" else fetch
         category = None if table is None else self.fetch_categories(table)
-        return cell_sums.by_rows(self.size, multiplier, category, left.shape[1])
+        return cell_sums.by_rows(
+            self.size, multiplier, category, 1 if table is None else int(table.max()) + 1
+        )
 
     def _steps(self, kind: Multiplier, table: Array | None) -> tuple[Array, Array | None]:
         """The undrawn rows' multipliers, and what a draw adds if the replicate does not matter."""

@@ -9,6 +9,21 @@ from survboot.arrays.unlocked import running_sums
 _STEPS = 3
 
 
+class Slots:
+    """For numbers from c to c + 1, each with its own cell c."""
+
+    def __init__(self, cells: Partition, cell: Array) -> None:
+        self.cell, self._size = cell.astype(float), cells.sizes.take(cell).astype(float)
+        self.first, self.last = cells.starts.take(cell), (cells.starts + cells.sizes - 1).take(cell)
+
+    def of(self, numbers: Array) -> Array:
+        scaled = numbers - self.cell
+        scaled *= self._size
+        slot = scaled.astype(np.intp)
+        slot += self.first
+        return np.minimum(np.maximum(slot, self.first, out=slot), self.last, out=slot)
+
+
 class Lottery:
     """The cumulative shares of cell c run from c to c + 1, and u draws the first to reach c + u.
 
@@ -16,17 +31,16 @@ class Lottery:
     guide gives the first entry in each slot, from where few steps are left (Chen and Asau 1974).
     """
 
-    def __init__(self, cells: Partition, shares: Array) -> None:
-        """`shares` (replicates × entries) add up to 1 in each cell."""
-        self._cells, self._cumulative = cells, running_sums(shares)
-        self._guides = np.zeros((len(shares), len(cells) + 1), np.intp)
-        slots = _Slots(cells, cells.cells)
+    def __init__(self, slots: Slots, shares: Array) -> None:
+        """`slots` are the entries' own. `shares` (replicates × entries) are of their cell."""
+        self._cumulative, size = running_sums(shares), shares.shape[1]
+        self._guides = np.zeros((len(shares), size + 1), np.intp)
         for cumulative, guide in zip(self._cumulative, self._guides):
-            np.cumsum(np.bincount(slots.of(cumulative), minlength=len(cells)), out=guide[1:])
+            np.cumsum(np.bincount(slots.of(cumulative), minlength=size), out=guide[1:])
 
-    def draw(self, cell: Array, uniforms: Array) -> Array:
+    def draw(self, slots: Slots, uniforms: Array) -> Array:
         """Entries in the shape of `uniforms` (…, draws). One replicate of shares serves all."""
-        slots, out = _Slots(self._cells, cell), np.empty(uniforms.shape, np.intp)
+        out = np.empty(uniforms.shape, np.intp)
         for replicate, place in enumerate(np.ndindex(uniforms.shape[:-1])):
             own, entry = replicate % len(self._guides), out[place]
             cumulative, keys = self._cumulative[own], slots.cell + uniforms[place]
@@ -40,18 +54,3 @@ class Lottery:
             entry[left] = further
             np.minimum(entry, slots.last, out=entry)
         return out
-
-
-class _Slots:
-    """For numbers from c to c + 1, each with its own cell c."""
-
-    def __init__(self, cells: Partition, cell: Array) -> None:
-        self.cell, self._size = cell.astype(float), cells.sizes.take(cell).astype(float)
-        self.first, self.last = cells.starts.take(cell), (cells.starts + cells.sizes - 1).take(cell)
-
-    def of(self, numbers: Array) -> Array:
-        scaled = numbers - self.cell
-        scaled *= self._size
-        slot = scaled.astype(np.intp)
-        slot += self.first
-        return np.minimum(np.maximum(slot, self.first, out=slot), self.last, out=slot)

@@ -1,13 +1,15 @@
 """The gaps that one rule fills, and the pool of respondents that serves each."""
 
 from collections.abc import Mapping
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from survboot.arrays import Array
 from survboot.arrays.block import Block, Multiplier
-from survboot.arrays.lottery import Lottery
+from survboot.arrays.cached import cached
+from survboot.arrays.lottery import Lottery, Slots
 from survboot.arrays.partition import Partition, compact
 from survboot.design.coding import Coded, cross_codes
 from survboot.design.sample import Sample
@@ -160,18 +162,32 @@ class Pools:
 
         Also gives the pools without any weight, which draw with the full sample's.
         """
-        if block is None or block.whole:
-            lottery, empty = self._lottery(None)
+        if block is None:  # most runs never draw again, so nothing is kept
+            entries, gaps = self._new_slots()
+            lottery, empty = self._lottery(None, entries)
         else:
-            lottery, empty = block.once(self, lambda: self._lottery(block))
-        return lottery.draw(self.gaps.cells, uniforms), empty
+            entries, gaps = self._slots
+            make = partial(self._lottery, block, entries)
+            lottery, empty = self._whole_lottery if block.whole else block.once(self, make)
+        return lottery.draw(gaps, uniforms), empty
 
-    def _lottery(self, block: Block | None) -> tuple[Lottery, Array]:
+    def _new_slots(self) -> tuple[Slots, Slots]:
+        return Slots(self.fit, self.fit.cells), Slots(self.fit, self.gaps.cells)
+
+    @cached
+    def _slots(self) -> tuple[Slots, Slots]:
+        return self._new_slots()
+
+    @cached
+    def _whole_lottery(self) -> tuple[Lottery, Array]:
+        return self._lottery(None, self._slots[0])
+
+    def _lottery(self, block: Block | None, slots: Slots) -> tuple[Lottery, Array]:
         fit, weights = self.fit, np.maximum(self.replicate_weights(block), 0)
         if (empty := (totals := fit.sums(weights)) == 0).any():
             weights = np.where(fit.spread(empty), self.fit_weights, weights)
             totals = fit.sums(weights)
-        return Lottery(fit, weights / fit.spread(totals)), empty
+        return Lottery(slots, weights / fit.spread(totals)), empty
 
     def pool_of_row(self) -> Array:
         """Each gap's pool, each respondent's narrowest pool, and `count` for the other rows."""

@@ -7,6 +7,7 @@ import numpy as np
 
 from survboot.arrays import Array, streams
 from survboot.arrays.block import Block
+from survboot.arrays.cached import cached
 from survboot.errors import Notes, SurvbootError
 from survboot.imputation.full_sample import FullSample
 from survboot.imputation.item import Item, Roll
@@ -104,12 +105,19 @@ class SingleItem(Item):
                 cases = cases._replace(gaps=cases.gaps & ~method.pools.is_gap)
         return Assignment(roll, methods, cases.gaps)
 
+    @cached
+    def _blanks(self) -> dict[str, Array]:
+        return {name: self.blank(name, self.roll, {}, ()) for name in self.names}
+
     def _fill(
         self, assignment: Assignment, block: Block | None, values: Values, keys: Array
     ) -> tuple[dict[str, Array], Array]:
         """Its variables (replicates × rows), and how many pools each replicate could not fit."""
         roll, unfit = assignment.roll, np.zeros(len(keys), int)
-        filled = {name: self.blank(name, roll, values, (len(keys),)) for name in self.names}
+        if block and roll is self.roll and not any(name in values for name in self.names):
+            filled = {name: np.tile(blank, (len(keys), 1)) for name, blank in self._blanks.items()}
+        else:
+            filled = {name: self.blank(name, roll, values, (len(keys),)) for name in self.names}
         if self.name in values and self.units:
             values = {**values, self.name: filled[self.name]}
         for number, method in enumerate(assignment.methods):
