@@ -111,7 +111,7 @@ class ByWindow:
         reach, extra = np.zeros(1), 0
         if self.refitter:  # shifts move the quantile too, so the window is checked, and widened
             reach = np.append(self.refitter.reach(completed.refits[self.key]), 0)[self.gap]
-            extra = 3
+            extra = 5
         while True:
             low, high = bins.ends(first - extra, last + extra)
             inside = np.zeros(len(self.rows), bool)
