@@ -1,6 +1,7 @@
 """What a second core and a second Dask worker gain on a design's replicates. Prints Markdown.
 
-A plain numpy loop in two processes shows what the machine itself gives at the time.
+Plain numpy loops in two processes show what the machine itself gives at the time, to work that fits
+a core's own cache and to work that does not.
 
 Usage: cores.py DATA DESIGN
 """
@@ -14,16 +15,17 @@ from functools import partial
 from survboot.cli.main import tune_process
 
 ROUNDS = 3
+LOOPS = {"A plain loop over 160 kB": (10**4, 10**6), "A plain loop over 80 MB": (5 * 10**6, 500)}
 LOOP = """
 import numpy as np
-a, b = np.ones((2, 500_000))
+a, b = np.ones((2, {}))
 for _ in range({}):
     np.add(a, b, out=b)
 """
 
 
-def plain_loop(processes: int) -> None:
-    command = [sys.executable, "-c", LOOP.format(8000 // processes)]
+def plain_loop(size: int, repeats: int, processes: int) -> None:
+    command = [sys.executable, "-c", LOOP.format(size, repeats // processes)]
     for process in [subprocess.Popen(command) for _ in range(processes)]:
         process.wait()
 
@@ -52,7 +54,10 @@ def main(data: str, design: str) -> None:
         cases = {
             "Threads": [partial(run, Runner(jobs), True) for jobs in (1, 2)],
             "Dask workers": [partial(run, runner, True) for runner in runners],
-            "A plain numpy loop": [partial(plain_loop, count) for count in (1, 2)],
+            **{
+                name: [partial(plain_loop, *loop, count) for count in (1, 2)]
+                for name, loop in LOOPS.items()
+            },
         }
         rounds = [{name: [*map(timed, cases[name])] for name in cases} for _ in range(ROUNDS)]
     print(f"\n| {variance.replicates} replicates | One | Two | Gain |\n|---|---|---|---|")
