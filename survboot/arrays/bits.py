@@ -1,7 +1,5 @@
 """Flags of units in replicates, packed eight to a byte until they are used."""
 
-from collections.abc import Iterator
-
 import numpy as np
 
 from survboot.arrays import Array
@@ -31,11 +29,10 @@ class Bits:
         """(replicates × units), 0 or 1."""
         return np.unpackbits(self.packed, axis=1, bitorder="little").take(self.places, axis=1)
 
-    def each_replicate(self, units: Array) -> Iterator[Array]:
-        """The flags of some units, 0 or 1."""
-        byte, bit = np.divmod(self.places.take(units).astype(np.intp), 8)
-        bit = bit.astype(np.uint8)
-        return ((packed.take(byte) >> bit) & 1 for packed in self.packed)
+    def by_replicate_at(self, units: Array) -> Array:
+        """As `by_replicate`, for some units."""
+        byte, bit = np.divmod(self.places.take(units), 8)
+        return (self.packed.take(byte, axis=1) >> bit.astype(np.uint8)) & 1
 
     def of_units(self, units: Array) -> Array:
         """(…, replicates), 0 or 1."""

@@ -81,8 +81,10 @@ class HalfSampleBlock(Block):
             places = 2 * layout.group.take(rows).astype(np.intp)
             cells = [cell_of_row.take(rows).astype(np.intp) for _, cell_of_row in scalings]
             units = rows if layout.unit is None else layout.unit.take(rows)
-            for replicate, drawn in enumerate(flags.each_replicate(units)):
-                out = sides[replicate].take(places + drawn)
+            chosen = flags.by_replicate_at(units).astype(np.intp)
+            chosen += places
+            for replicate, place in enumerate(chosen):
+                out = sides[replicate].take(place)
                 for (by_cell, _), cell in zip(scalings, cells):
                     out *= by_cell[replicate].take(cell)
                 yield out

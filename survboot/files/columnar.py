@@ -16,7 +16,8 @@ from survboot.files.containers import Content, head_of
 from survboot.files.table import Chooser, Table, check_names
 
 _BYTES_PER_CELL = 24  # the cell, and the arrays that are made from it
-_MOST_MOVED = 250e6  # bytes; a larger table's memory is back long before the peak
+# In bytes. A smaller table's memory hardly counts, and a larger one's is back before the peak.
+_MOVED = range(30_000_000, 250_000_000)
 
 
 def read_columnar(content: Content, kind: str, name: str, choose: Chooser) -> Table:
@@ -80,7 +81,7 @@ def _load(lazy: pl.LazyFrame, name: str, choose: Chooser) -> Table:
         "Use a larger machine, or `--keep`.",
     )
     frame = lazy.select(pl.nth(trimmed.index(c)).alias(c) for c in chosen).collect()
-    if frame.estimated_size() < _MOST_MOVED:
+    if int(frame.estimated_size()) in _MOVED:
         frame = _in_numpy(frame)
     return Table(frame if chosen else pl.DataFrame(height=rows))
 
@@ -91,7 +92,7 @@ def _in_numpy(frame: pl.DataFrame) -> pl.DataFrame:
     polars gives its own back only after some 0.2 s, by when the run may have reached its peak.
     """
     for place, column in enumerate(frame):
-        if column.dtype in (pl.Int64, pl.Float64) and len(column) and not column.has_nulls():
+        if column.dtype in (pl.Int64, pl.Float64) and not column.has_nulls():
             values = np.concatenate([chunk.to_numpy() for chunk in column.get_chunks()])
             frame.replace_column(place, pl.Series(column.name, values))
     return frame

@@ -7,6 +7,7 @@ import pytest
 from support import EXAMPLES, PROGRAM, SCHOOLS, call, column, example, r, refusal, saved
 
 import survboot
+from survboot.files import columnar
 
 DESIGN = example("schools", variance={"replicates": 20})
 FRAME = pl.read_csv(SCHOOLS)
@@ -187,3 +188,11 @@ def test_single_precision_numbers_match_codes_and_conditions_as_typed():
     assert column(survboot.estimate(data, design), "estimate") == pytest.approx(
         [0.6, 0.3], rel=1e-12
     )
+
+
+def test_columns_that_are_moved_for_reuse_stay_the_same(tmp_path, monkeypatch):
+    monkeypatch.setattr(columnar, "_MOVED", range(10**9))
+    frame = pl.DataFrame({"id": [2**62, 1, 3], "x": [0.5, float("nan"), 2], "gaps": [1, None, 2]})
+    frame.write_parquet(tmp_path / "x.parquet", row_group_size=2)
+    read = columnar.read_columnar(tmp_path / "x.parquet", "parquet", "x", list).frame
+    assert read.equals(frame) and read.schema == frame.schema
