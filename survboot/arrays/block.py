@@ -147,12 +147,17 @@ class Block:
     ) -> list[Array]:
         """One array (replicates, categories, cells, K) for each kind of multiplier."""
         category = None if table is None else self.fetch_categories(table)
-        count = 1 if table is None else int(table.max()) + 1
+        count = count_categories(table)
         return [cell_sums.by_rows(self.size, self.fetch(kind), category, count) for kind in kinds]
 
     def totals(self, cell_sums: CellSums) -> Array:
         """The weighted sums (replicates, cells, K)."""
         return self.once(cell_sums, lambda: self.sums(cell_sums, ["ratio"])[0][:, 0]).copy()
+
+
+def count_categories(table: Array | None) -> int:
+    """Those of a table for `Block.categories`. Without one, all rows share a category."""
+    return 1 if table is None else int(table.max()) + 1
 
 
 def _fetch_from(values: Array) -> Fetch:

@@ -7,7 +7,7 @@ import numpy as np
 
 from survboot.arrays import Array
 from survboot.arrays.bits import Bits
-from survboot.arrays.block import Block, Multiplier
+from survboot.arrays.block import Block, Multiplier, count_categories
 from survboot.arrays.cached import cached
 from survboot.arrays.cell_sums import CellSums, Layout
 from survboot.arrays.partition import member
@@ -141,7 +141,7 @@ class HalfSampleBlock(Block):
         if cell_sums.by_segments:
             flags = self._flags(*(self._factors if table is None else self._categories(table)))
             drawn_sums = partial(cell_sums.drawn_sums, self.size, self._drawn_rows(flags))
-            count = len(kinds) * (1 if table is None else int(table.max()) + 1)
+            count = len(kinds) * count_categories(table)
             sides = partial(self._sides, plain, table)
             every = cell_sums.by_groups(self.once((cell_sums, flags), drawn_sums), count, sides)
             by_part = np.split(every, len(kinds), axis=1)
@@ -156,7 +156,7 @@ class HalfSampleBlock(Block):
         self, kinds: Sequence[Multiplier], table: Array | None, groups: Array
     ) -> Iterator[Array]:
         """As `cell_sums.Sides`, before the weighting: by kind, and within that by category."""
-        labels = np.arange(1 if table is None else table.max() + 1, dtype=np.uint16)[:, None]
+        labels = np.arange(count_categories(table), dtype=np.uint16)[:, None]
         for factors, patterns in zip(self._factors, self._patterns):
             factor = factors.take(groups, axis=1).swapaxes(0, 1)[:, :, None]
             out = np.ones((*factor.shape[:2], len(kinds), len(labels), groups.shape[1]))
@@ -178,9 +178,7 @@ class HalfSampleBlock(Block):
         fetch = self.fetch("factor" if kind == "nonzero" else kind)
         multiplier = (lambda rows: (fetch(rows) != 0) * 1.0) if kind == "nonzero" else fetch
         category = None if table is None else self.fetch_categories(table)
-        return cell_sums.by_rows(
-            self.size, multiplier, category, 1 if table is None else int(table.max()) + 1
-        )
+        return cell_sums.by_rows(self.size, multiplier, category, count_categories(table))
 
     def _steps(self, kind: Multiplier, table: Array | None) -> tuple[Array, Array | None]:
         """The undrawn rows' multipliers, and what a draw adds if the replicate does not matter."""

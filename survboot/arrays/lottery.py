@@ -32,7 +32,7 @@ class Lottery:
     """
 
     def __init__(self, slots: Slots, shares: Array) -> None:
-        """`slots` are the entries' own. `shares` (replicates × entries) are of their cell."""
+        """`shares` (replicates × entries) add up to 1 in each cell. `slots` are the entries'."""
         self._cumulative, size = running_sums(shares), shares.shape[1]
         self._guides = np.zeros((len(shares), size + 1), np.intp)
         for cumulative, guide in zip(self._cumulative, self._guides):

@@ -29,10 +29,15 @@ _FALLBACKS = {
 }
 
 
+def _is_lean(pipeline: Pipeline, passes: Sequence[Pass]) -> bool:
+    """Whether the passes can run without each row's weight being formed."""
+    by_rows = pipeline.weighting.by_rows or any(one.by_rows for one in passes)
+    return pipeline.scheme.by_group and not by_rows
+
+
 def _fitting(pipeline: Pipeline, passes: Sequence[Pass], most: int) -> tuple[int, float]:
     """How many replicates some passes take at once, and the memory of so many."""
-    weighting, scheme = pipeline.weighting, pipeline.scheme
-    lean = scheme.by_group and not weighting.by_rows and not any(one.by_rows for one in passes)
+    weighting, scheme, lean = pipeline.weighting, pipeline.scheme, _is_lean(pipeline, passes)
     per_row = 1 if lean else 64 if weighting.by_rows else 24 if weighting.steps else 16
     cost = max(one.bytes_per_replicate for one in passes) + scheme.bytes_per_replicate
     cost += per_row * len(weighting.weights)
@@ -48,10 +53,10 @@ def _sizes(pipeline: Pipeline, runner: Runner) -> tuple[int, int | None]:
     """Of a block, and of its parts where only some of the passes need so much memory."""
     most = min(256, -(-pipeline.scheme.count // runner.workers))
     (size, needed), part_size = _fitting(pipeline, pipeline.passes, most), None
-    quick = [one for one in pipeline.passes if not one.by_rows]
+    lean = [one for one in pipeline.passes if _is_lean(pipeline, [one])]
     # A cluster may have many workers, and so keeps the small blocks.
-    if quick and pipeline.scheme.by_group and not (pipeline.weighting.by_rows or runner.scheduler):
-        whole, more = _fitting(pipeline, quick, min(most, _MOST_PARTS * size))
+    if lean and not runner.scheduler:
+        whole, more = _fitting(pipeline, lean, min(most, _MOST_PARTS * size))
         if whole > size:
             size, part_size, needed = whole, size, needed + more
     needed *= 1 if runner.scheduler else runner.workers

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from survboot.arrays import Array
-from survboot.arrays.block import Block, Multiplier
+from survboot.arrays.block import Block, Multiplier, count_categories
 from survboot.arrays.cached import cached
 from survboot.arrays.cell_sums import CellSums, SharedSums
 from survboot.imputation.linear import LinearFit
@@ -35,7 +35,7 @@ class Refitter:
     ) -> None:
         self.fit, self.pools, self.variant = fit, fit.pools, variant
         self.table = variant.table(depth)
-        self.categories = 1 if self.table is None else int(self.table.max()) + 1
+        self.categories = count_categories(self.table)
         # What multiplies a respondent's base weight inside a category.
         self.inside: Multiplier = "one"
         if self.pools.rule.fit_weights == "survey":
