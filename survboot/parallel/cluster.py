@@ -27,15 +27,22 @@ def _unpack(payload: bytes, version: str) -> Any:
 
 
 def _call(work: Callable[[Any], Any], item: Any) -> Any:
-    with threadpool_limits(1):
-        return work(item)
+    try:
+        with threadpool_limits(1):
+            return work(item)
+    except OSError as error:  # sent back as it is, it would pass for a broken connection
+        raise SurvbootError(
+            f"--scheduler: the work failed on a worker ({shorten(str(error), 200)}). Check the "
+            "workers' machines, or run without `--scheduler`."
+        ) from None
 
 
 def map_on_cluster(
     address: str, work: Callable[[Any], Any], items: Sequence[Any]
 ) -> Iterator[tuple[Any, Any]]:
     distributed = import_extra("distributed", "cluster", "`--scheduler`")
-    logging.getLogger("distributed").setLevel(logging.CRITICAL)
+    for log in ("distributed", "distributed.client"):  # each has a level of its own
+        logging.getLogger(log).setLevel(logging.CRITICAL)
     try:
         client = distributed.Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
     except (OSError, ValueError, TypeError) as error:
@@ -47,9 +54,7 @@ def map_on_cluster(
     with client:
         try:
             yield from _results(distributed, client, address, work, items)
-        except (CancelledError, OSError, distributed.client.ClosedClientError) as error:
-            if isinstance(error, OSError) and client.status == "running":
-                raise
+        except (CancelledError, OSError, distributed.client.ClosedClientError):
             raise SurvbootError(
                 f"--scheduler: the connection to {address} was lost. Start the scheduler again, "
                 "and repeat the run; or run without `--scheduler`."

@@ -2,6 +2,8 @@
 
 import contextlib
 import json
+import logging
+import os
 import socket
 import subprocess
 import sys
@@ -100,8 +102,30 @@ def test_an_unreachable_scheduler_is_a_clear_error():
     assert (ran.status, "cannot reach a Dask scheduler" in ran.err) == (2, True)
 
 
-def test_a_scheduler_that_goes_away_is_named(cluster):
+def test_a_scheduler_that_goes_away_is_named_without_dask_s_traceback(cluster, caplog, monkeypatch):
     address, _, scheduler = cluster
+    monkeypatch.setattr(logging.getLogger("distributed.client"), "handlers", [caplog.handler])
     with pytest.raises(survboot.SurvbootError, match="was lost"):
         for _ in Runner(scheduler=address).map(time.sleep, [0.05] * 200):
             scheduler.kill()
+    assert not [record for record in caplog.records if record.name == "distributed.client"]
+
+
+def test_a_loss_is_named_before_the_client_has_noticed_it(cluster, monkeypatch):
+    """Each request has a connection of its own, which can break while the client seems well."""
+    from distributed import Client, Future
+    from distributed.comm import CommClosedError
+
+    def reset(*_, **__):
+        raise CommClosedError("Connection reset by peer")
+
+    for owner, request in ((Client, "wait_for_workers"), (Client, "nthreads"), (Future, "result")):
+        with monkeypatch.context() as patch:
+            patch.setattr(owner, request, reset)
+            with pytest.raises(survboot.SurvbootError, match="was lost"):
+                list(Runner(scheduler=cluster[0]).map(abs, [1]))
+
+
+def test_a_worker_s_own_system_error_is_not_taken_for_a_loss(cluster, tmp_path):
+    with pytest.raises(survboot.SurvbootError, match=r"failed on a worker.*No such file"):
+        list(Runner(scheduler=cluster[0]).map(os.stat, [tmp_path / "absent"]))
