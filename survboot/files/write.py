@@ -20,7 +20,7 @@ TEXT_FORMATS = ("csv", "tsv", "csv.gz", "tsv.gz")
 _FORMATS = (*TEXT_FORMATS, "json", "parquet", "arrow", "xlsx", "sav", "dta", "xpt")
 _MOST_COLUMNS = {"xlsx": 16_384, "dta": 32_767, "xpt": 9_999}
 _MOST_XLSX_ROWS = 1_048_575
-_ROW_GROUP_CELLS = 2_000_000
+_BATCH_CELLS = 2_000_000
 
 
 @dataclass
@@ -44,6 +44,11 @@ class Batches:
             "Write Parquet or CSV from the command line, which take little memory.",
         )
         return pl.concat(self.make())
+
+
+def batch_rows(columns: int) -> int:
+    """The rows of a Parquet row group. Batches of this size are written without being cut."""
+    return max(_BATCH_CELLS // columns, 1)
 
 
 def format_of(path: Path, asked: str | None = None) -> str:
@@ -96,7 +101,7 @@ def write_table(table: Batches, path: Path, kind: str, notes: Notes) -> None:
         if kind == "arrow":
             lazy.sink_ipc(path)
         else:
-            group = max(_ROW_GROUP_CELLS // len(table.schema), 1)
+            group = batch_rows(len(table.schema))
             lazy.sink_parquet(path, row_group_size=group, compression="snappy", statistics=False)
     else:
         frame = pl.DataFrame([_as_text_if_changed(column) for column in table.collect()])

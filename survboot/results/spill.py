@@ -7,20 +7,12 @@ import numpy as np
 
 from survboot.arrays import Array
 
-_CHUNK_CELLS = 2_000_000
-
-
-def chunks_of(replicates: int, rows: int) -> list[range]:
-    step = max(_CHUNK_CELLS // replicates, 1)
-    return [range(start, min(start + step, rows)) for start in range(0, rows, step)]
-
 
 class Spill:
     """Each chunk of rows is one stretch of a nameless temporary file."""
 
-    def __init__(self, replicates: int, rows: int, folder: Path | None) -> None:
-        self.replicates = replicates
-        self.chunks = chunks_of(replicates, rows)
+    def __init__(self, replicates: int, chunks: list[range], folder: Path | None) -> None:
+        self.replicates, self.chunks = replicates, chunks
         self._file = tempfile.TemporaryFile(dir=folder)  # noqa: SIM115 (it lives as long as self)
 
     def write(self, span: range, values: Array) -> None:

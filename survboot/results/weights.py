@@ -18,7 +18,7 @@ from survboot.engine.pipeline import Completed, Imputer, Outputs, Pass, Pipeline
 from survboot.engine.redraw import Redraw
 from survboot.engine.shift import Shift, warn_of_variant
 from survboot.errors import Notes, SurvbootError, quoted, suggestion
-from survboot.files.write import Batches, check_fits
+from survboot.files.write import Batches, batch_rows, check_fits
 from survboot.imputation.chain import items_of, links_behind
 from survboot.imputation.variants import VARIANTS
 from survboot.inference.variances import design_df
@@ -31,7 +31,7 @@ from survboot.replication.scheme import Formula, Scheme
 from survboot.results.completed import CompletedFile
 from survboot.results.describe import whole_sample_df
 from survboot.results.held import HeldWeights
-from survboot.results.spill import Spill, chunks_of
+from survboot.results.spill import Spill
 from survboot.spec.design import Design
 
 
@@ -125,6 +125,7 @@ class _Stores:
     file: CompletedFile
     carry: str | None
     runner: Runner
+    chunks: list[range]
     folder: Path | None
     stack: ExitStack
     of: dict[str, Spill | HeldWeights] = field(default_factory=dict)
@@ -145,7 +146,7 @@ class _Stores:
     def _spill(self, scheme: Scheme, passes: dict[str, Pass], notes: Notes) -> Array:
         level, below_zero, spills = self.level, np.zeros(scheme.count, bool), {}
         for name in passes:
-            spill = Spill(scheme.count, level.sample.size, self.folder)
+            spill = Spill(scheme.count, self.chunks, self.folder)
             self.of[name] = spills[name] = self.stack.enter_context(closing(spill))
 
         def divert(span: range, arrived: list[Outputs]) -> None:
@@ -181,10 +182,12 @@ def replicate_weights(
     count, frame = level.scheme(survey.design.variance, Notes()).count, file.frame()
     names = ["final_weight", *(f"rep_{number}" for number in range(1, count + 1))]
     check_fits([*frame.columns, *names], size, kind)
+    step = batch_rows(frame.width + len(names))
+    chunks = [range(size)[start : start + step] for start in range(0, size, step)]
     with ExitStack() as stack:
-        stores = _Stores(level, file, carry, runner, folder, stack)
+        stores = _Stores(level, file, carry, runner, chunks, folder, stack)
         valid, scheme = damped_as_needed(level, [(survey.design.variance, notes)], stores.fill)
-        split, chunks = carry if "values" in stores.of else None, chunks_of(count, size)
+        split = carry if "values" in stores.of else None
         del names[1 + valid.sum() :]
         full = {"weights": file.in_input_order(level.data.weights)}
         if split:

@@ -12,7 +12,8 @@ from survboot.engine import blocks, window
 from survboot.engine.donors import ByDonorShares
 from survboot.engine.routes import ByTotals
 from survboot.engine.window import ByWindow
-from survboot.results import held, spill
+from survboot.files import write
+from survboot.results import held
 from survboot.weighting import sequence
 from survboot.weighting.calibrate import Calibration
 
@@ -180,7 +181,7 @@ def test_weighting_by_cell_gives_the_weights_of_the_rows(method, last, spy, monk
 @pytest.mark.parametrize("rho", [0, 0.3])
 @pytest.mark.parametrize("weighting", [[], RAKING], ids=["plain", "raked"])
 def test_weights_that_are_held_are_those_that_are_spilled(weighting, rho, spy, monkeypatch):
-    monkeypatch.setattr(spill, "_CHUNK_CELLS", 70 * 200)
+    monkeypatch.setattr(write, "_BATCH_CELLS", (DATA.width + 71) * 200)
     data, variance = DATA.sample(fraction=1, shuffle=True, seed=1), {"replicates": 70, "rho": rho}
     design = {"stages": THREE_STAGES, "weighting": weighting, "variance": variance}
     calls = spy(held.HeldWeights, "read")
