@@ -187,6 +187,7 @@ def cores() -> None:
 
 def shapes() -> None:
     medium, many = sample("medium"), sample("many")
+    linear = {"step": "calibrate", "method": "linear", "totals": {"region": TENTHS, "x1": 5e8}}
     against_first(
         {
             "medium, 500 replicates, balanced": ours(medium, 500),
@@ -194,6 +195,7 @@ def shapes() -> None:
             "50,000 groups of 2 or 3": ours(sample("tiny"), 500),
             "one group of all rows": ours(medium, 500, stages=[{"population": 10**7}]),
             "text IDs in shuffled rows": ours(sample("text"), 500),
+            "calibrated to a continuous variable": ours(medium, 500, weighting=linear),
             "200 imputation classes": ours(many, 500, impute={"y": RULE | {"classes": "kind"}}),
             "10,000 domains": ours(
                 many, 500, estimates={"statistic": "mean", "of": "y", "by": "area"}
