@@ -46,6 +46,11 @@ def member(codes: Array, count: int) -> Array:
     return positions
 
 
+def spans_of(count: int, size: int) -> list[range]:
+    """`range(count)` cut into spans of `size`. The last may be shorter."""
+    return [range(count)[start : start + size] for start in range(0, count, size)]
+
+
 def ranges(starts: Array, sizes: Array) -> Array:
     """Several runs of consecutive numbers, one after the other."""
     return np.repeat(starts - (np.cumsum(sizes) - sizes), sizes) + np.arange(sizes.sum())

@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from functools import partial
 
 from survboot import limits
+from survboot.arrays.partition import spans_of
 from survboot.engine.pipeline import Outputs, Pass, Pipeline, gather
 from survboot.errors import Notes, SurvbootError, counted
 from survboot.parallel.runner import Runner
@@ -73,7 +74,7 @@ def run_blocks(
     """The outputs of each pass. `divert` may take some away, as each block arrives."""
     count, gathered = pipeline.scheme.count, [Outputs() for _ in pipeline.passes]
     size, part_size = _sizes(pipeline, runner)
-    spans = [range(count)[start : start + size] for start in range(0, count, size)]
+    spans = spans_of(count, size)
     with runner.progress(title, count) as advance:
         for span, passes in runner.map(partial(pipeline, part_size=part_size), spans):
             if divert:

@@ -7,6 +7,7 @@ import numpy as np
 
 from survboot.arrays import Array
 from survboot.arrays.half_sample import HalfSampleBlock
+from survboot.arrays.partition import spans_of
 from survboot.parallel.runner import Runner
 from survboot.replication.scheme import Scheme
 from survboot.weighting.sequence import Weighting
@@ -34,8 +35,7 @@ class HeldWeights:
         held = len(rows) / 2 + 8 * cells + scheme.bytes_per_replicate / 8
         if scheme.count * held > _MOST_BYTES:
             return None
-        spans = [range(scheme.count)[b : b + _BLOCK] for b in range(0, scheme.count, _BLOCK)]
-        blocks = {}
+        spans, blocks = spans_of(scheme.count, _BLOCK), {}
         for span, ratios in runner.map(partial(_ratios, scheme, weighting), spans):
             if ratios is None:
                 return None

@@ -9,6 +9,7 @@ import numpy as np
 import polars as pl
 
 from survboot.arrays import Array
+from survboot.arrays.partition import spans_of
 from survboot.arrays.solve import divide
 from survboot.design.variable import Variable
 from survboot.engine.blocks import account, run_blocks
@@ -182,8 +183,7 @@ def replicate_weights(
     count, frame = level.scheme(survey.design.variance, Notes()).count, file.frame()
     names = ["final_weight", *(f"rep_{number}" for number in range(1, count + 1))]
     check_fits([*frame.columns, *names], size, kind)
-    step = batch_rows(frame.width + len(names))
-    chunks = [range(size)[start : start + step] for start in range(0, size, step)]
+    chunks = spans_of(size, batch_rows(frame.width + len(names)))
     with ExitStack() as stack:
         stores = _Stores(level, file, carry, runner, chunks, folder, stack)
         valid, scheme = damped_as_needed(level, [(survey.design.variance, notes)], stores.fill)
