@@ -20,6 +20,7 @@ DERIVED = 1_000  # derived variables
 RULES = 20  # for one imputed variable
 IMPLICATES = 1_000
 WAVES = 1_000
+QUANTILE_GROUPS = 1_000
 
 # A need of fewer bytes than this is not worth asking the system about.
 _NEGLIGIBLE_BYTES = 50e6

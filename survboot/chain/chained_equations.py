@@ -13,7 +13,7 @@ import numpy as np
 from survboot.arrays import Array, streams
 from survboot.arrays.block import Block
 from survboot.arrays.solve import divide
-from survboot.chain.derivation import DerivingStep
+from survboot.chain.deriving_step import DerivingStep
 from survboot.chain.imputed_variable import ImputedVariable
 from survboot.chain.step import ChainState, StepOutput, run_chain, steps_behind
 from survboot.errors import SurvbootError

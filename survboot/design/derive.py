@@ -23,7 +23,7 @@ from survboot.design.sql.terms import (
 from survboot.design.units import Units
 from survboot.design.variable import Variable, in_any_sample
 from survboot.errors import SurvbootError
-from survboot.spec.derive import Derivation, expression_of
+from survboot.spec.derive import Aggregate, expression_of
 from survboot.spec.design import Stage
 from survboot.spec.tokens import tokens
 
@@ -53,7 +53,7 @@ class Derived(Expression):
     def __init__(
         self,
         name: str,
-        given: Derivation,
+        given: str | Aggregate,
         stages: Sequence[Stage],
         columns: Columns,
         completed: Mapping[str, Variable],

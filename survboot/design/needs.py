@@ -11,7 +11,7 @@ from survboot.design.conditions import is_condition
 from survboot.design.implicates import USUAL_NAMES, matching_columns, side_by_side
 from survboot.errors import Problems, SurvbootError, counted, quoted, shorten, suggestion
 from survboot.spec.condition import check_condition, columns_in
-from survboot.spec.derive import Aggregate, inputs_of
+from survboot.spec.derive import inputs_of, unit_of
 from survboot.spec.design import Analysis, Design, ReplicateWeights
 from survboot.spec.estimate import Estimate
 from survboot.spec.weighting import Calibrate, Uses, uses
@@ -74,6 +74,8 @@ def analysis_columns(analysis: Analysis, names: list[str]) -> Uses:
     for name, derivation in analysis.derive.items():
         for column in inputs_of(derivation):
             yield f"derive.{name}", column
+    for number, prorate in enumerate(analysis.prorate, 1):
+        yield from _under(f"prorate[{number}]", uses(prorate, "parts", "total"))
     for number, request in enumerate(analysis.estimates, 1):
         yield from _under(f"estimates[{number}]", _estimate_columns(request))
 
@@ -92,7 +94,7 @@ def named_units(analysis: Analysis) -> tuple[tuple[str, ...], ...]:
     """Return the columns of each unit that a `per` or `constant_within` names, each unit once."""
     units = [request.per for request in analysis.estimates]
     units += [rule.per for rule in analysis.impute.values()]
-    units += [entry.per for entry in analysis.derive.values() if isinstance(entry, Aggregate)]
+    units += [unit_of(entry) for entry in analysis.derive.values()]
     for step in analysis.weighting:
         if isinstance(step, Calibrate):
             names = [step.constant_within, *(margin.per for margin in step.margins)]

@@ -12,7 +12,7 @@ from survboot.arrays import Array
 from survboot.design.columns import Columns
 from survboot.errors import Notes, list_first
 from survboot.spec.condition import columns_in
-from survboot.spec.derive import expression_of
+from survboot.spec.derive import Aggregate, Winsorise, expression_of
 from survboot.spec.design import Design
 
 # Such as −1 to −9, 97, 9998, 77, 888, 666 and 99.9.
@@ -49,7 +49,12 @@ def _amount_columns(design: Design) -> list[str]:
     for name in names:
         if name not in design.derive:
             continue
-        expression = expression_of(design.derive[name])
+        given = design.derive[name]
+        if not isinstance(given, str | Aggregate):
+            amount = given.winsorise if isinstance(given, Winsorise) else given.of
+            names += [amount] if amount and amount not in names else []
+            continue
+        expression = expression_of(given)
         if not _TESTS_VALUES.search(expression):
             names += [column for column in columns_in(expression) if column not in names]
     return list(dict.fromkeys(names))

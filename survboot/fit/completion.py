@@ -6,7 +6,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from survboot.chain.chained_equations import ChainedEquations
-from survboot.chain.derivation import DerivationInput, kind_of_derivation
+from survboot.chain.derivation import kind_of_derivation
+from survboot.chain.deriving_step import DerivationInput
 from survboot.chain.full_sample import FullSample
 from survboot.chain.imputed_variable import ImputedVariable
 from survboot.chain.single_imputation import SingleImputation
@@ -139,7 +140,7 @@ def _derive(completion: Completion, entry: Entry) -> Completion:
     data = replace(completion.full_sample, columns=completion.full_sample.columns.copy())
     given = completion.design.derive[entry.name]
     kind = kind_of_derivation(given)
-    step = kind(DerivationInput(entry.name, given, data.stages, data.columns, data.completed))
+    step = kind(DerivationInput(entry.name, given, data.stages, data.columns, data.completed, data))
 
     imputed_inputs = data.rows_resting_on_imputed(step.inputs)
     if imputed_inputs is not None:

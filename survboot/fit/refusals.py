@@ -11,7 +11,7 @@ from survboot.design.needs import flag_columns, stage_columns
 from survboot.fit.order import ChainOrder
 from survboot.imputation import copying_methods_like, method_named
 from survboot.replication import scheme_traits
-from survboot.spec.derive import inputs_of, looks_back
+from survboot.spec.derive import inputs_of, looks_back, unit_of
 from survboot.spec.design import Design
 from survboot.spec.weighting import Calibrate, Nonresponse, uses
 
@@ -139,8 +139,7 @@ def _imputed_units(design: Design, order: ChainOrder) -> Iterator[str]:
     """So must the units of a `per`, and the groups that have a poverty line each."""
     units: list[_Role] = []
     for name, derivation in design.derive.items():
-        if not isinstance(derivation, str):
-            units.append((f"derive.{name}", derivation.per))
+        units.append((f"derive.{name}", unit_of(derivation)))
     for number, request in enumerate(design.estimates, start=1):
         units.append((f"estimates[{number}]", request.per))
         imputed = order.imputations_behind(request.line_by, directly=True)

@@ -19,7 +19,8 @@ import numpy as np
 
 from survboot.arrays import Array
 from survboot.arrays.solve import divide
-from survboot.chain.derivation import DerivationInput, deriving_steps, kind_of_derivation
+from survboot.chain.derivation import deriving_steps, kind_of_derivation
+from survboot.chain.deriving_step import DerivationInput
 from survboot.chain.step import ChainState
 from survboot.design.variable import Variable
 from survboot.estimands.estimand import Estimand
@@ -169,7 +170,7 @@ class ImputedShares:
                 return replace(data.completed[name], values=step.apply(state).values[name])
         # It was fitted on imputed values that are held fixed, so it is made anew.
         given = self._survey.design.derive[name]
-        entry = DerivationInput(name, given, data.stages, data.columns.copy(), self._at_zero)
+        entry = DerivationInput(name, given, data.stages, data.columns.copy(), self._at_zero, data)
         return kind_of_derivation(given)(entry).in_full_sample(state)
 
     def _reads_fixed_imputed(self, inputs: Sequence[str]) -> bool:

@@ -10,7 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from survboot.arrays import Array
-from survboot.chain.derivation import DerivingStep, deriving_steps
+from survboot.chain.derivation import deriving_steps
+from survboot.chain.deriving_step import DerivingStep
 from survboot.chain.step import ChainState, run_chain, steps_behind
 from survboot.errors import quoted
 from survboot.estimands.estimand import Estimand

@@ -1,16 +1,18 @@
 """The `derive` entries of a design file.
 
-An entry is a `Derivation`: either SQL about one row, or an `Aggregate` of such SQL over a unit.
+An entry is a `Derivation`. It is SQL about one row, an `Aggregate` of such SQL over a unit, or one
+of the kinds that need the final weights: `EstimateAsVariable`, `QuantileGroups` and `Winsorise`.
 """
 
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, Discriminator, Field, Tag, model_validator
 
+from survboot import limits
 from survboot.errors import quoted
 from survboot.spec.condition import columns_in
 from survboot.spec.expression import check_expression
-from survboot.spec.fields import Model, Name, Names
+from survboot.spec.fields import ColumnOrNumber, Condition, Count, Model, Name, Names, Share
 
 Expression = Annotated[Name, AfterValidator(check_expression)]
 _AGGREGATES = ("sum", "mean", "min", "max", "count", "previous")
@@ -23,14 +25,18 @@ class Aggregate(Model):
     min: Expression | None = None
     max: Expression | None = None
     count: Expression | None = None  # of the rows that meet a condition
-    previous: Expression | None = None  # the unit's observed value in the wave before
+    previous: Expression | None = None  # the unit's value in an earlier wave
     per: Annotated[Names, Field(min_length=1)]
+    lag: Count = 1  # how many of the file's waves `previous` looks back
+    values: Literal["observed", "completed"] = "observed"  # the values that `previous` takes
 
     @model_validator(mode="after")
     def _one_aggregate(self) -> Self:
         if len(self._given_keys()) != 1:
             choices = quoted(_AGGREGATES, len(_AGGREGATES))
             raise ValueError(f"give exactly one of {choices}, beside `per`.")
+        if not self.previous and (self.lag != 1 or self.values != "observed"):
+            raise ValueError("`lag` and `values` go with `previous`. Remove them.")
         return self
 
     def _given_keys(self) -> list[str]:
@@ -41,23 +47,125 @@ class Aggregate(Model):
         """The key that holds the expression, such as "sum"."""
         return self._given_keys()[0]
 
+    def inputs(self) -> list[str]:
+        """Return the columns that it reads."""
+        return [*columns_in(expression_of(self)), *self.per]
+
     def __str__(self) -> str:
-        return f"{self.kind} of {expression_of(self)} per {', '.join(self.per)}"
+        text = f"{self.kind} of {expression_of(self)} per {', '.join(self.per)}"
+        if self.lag != 1:
+            text += f", {self.lag} waves before"
+        if self.values == "completed":
+            text += ", as completed"
+        return text
+
+
+class InDomains(Model):
+    """An entry that is estimated in each domain of `by`, from the rows that meet `where`."""
+
+    by: Names = ()
+    where: Condition | None = None
+    per: Names = ()  # count each such unit once
+
+    def _domain_columns(self) -> list[str]:
+        in_condition = columns_in(self.where) if self.where else []
+        return [*self.by, *in_condition, *self.per]
+
+    def _domains_in_words(self) -> str:
+        text = ""
+        if self.by:
+            text += f" by {', '.join(self.by)}"
+        if self.where:
+            text += f" where {self.where}"
+        if self.per:
+            text += f" per {', '.join(self.per)}"
+        return text
+
+
+class EstimateAsVariable(InDomains):
+    # Each row gets the estimate of its domain, such as {statistic: median, of: income, by: year}.
+    statistic: Name
+    of: Name | None = None
+    over: Name | None = None  # a ratio's denominator
+    at: Share | None = None  # a quantile's probability
+
+    def inputs(self) -> list[str]:
+        """Return the columns that it reads."""
+        return [name for name in (self.of, self.over, *self._domain_columns()) if name]
+
+    def __str__(self) -> str:
+        text = self.statistic
+        if self.at:
+            text += f" at {self.at:g}"
+        if self.of:
+            text += f" of {self.of}"
+        if self.over:
+            text += f" over {self.over}"
+        return text + self._domains_in_words()
+
+
+class QuantileGroups(InDomains):
+    # The number of the row's group, from 1, by the weighted quantiles of a variable.
+    groups: Annotated[Count, Field(ge=2, le=limits.QUANTILE_GROUPS)]
+    of: Name
+
+    def inputs(self) -> list[str]:
+        """Return the columns that it reads."""
+        return [self.of, *self._domain_columns()]
+
+    def __str__(self) -> str:
+        return f"{self.groups} quantile groups of {self.of}{self._domains_in_words()}"
+
+
+class Winsorise(Model):
+    # A variable with its largest values cut back, after Kokic and Bell.
+    winsorise: Name
+    predictor: Name | None = None  # without one, a value is compared with its class's mean
+    classes: Names = ()
+    l_value: ColumnOrNumber
+
+    def inputs(self) -> list[str]:
+        """Return the columns that it reads."""
+        names = (self.winsorise, self.predictor, *self.classes, self.l_value)
+        return [name for name in names if isinstance(name, str)]
+
+    def __str__(self) -> str:
+        l_value = self.l_value if isinstance(self.l_value, str) else f"{self.l_value:.15g}"
+        text = f"{self.winsorise} winsorised with L = {l_value}"
+        if self.predictor:
+            text += f" about its ratio to {self.predictor}"
+        if self.classes:
+            text += f" by {', '.join(self.classes)}"
+        return text
 
 
 def _kind_of_derivation(value: Any) -> str:
     """Tell pydantic which kind an entry is, so that it reports the faults of that kind alone."""
-    return "of a unit" if isinstance(value, dict | Aggregate) else "of a row"
+    if isinstance(value, Model):
+        value = type(value).model_fields
+    if not isinstance(value, dict):
+        return "of a row"
+    if "statistic" in value:
+        return "an estimate"
+    if "groups" in value:
+        return "quantile groups"
+    if "winsorise" in value:
+        return "winsorised"
+    return "of a unit"
 
 
 Derivation = Annotated[
-    Annotated[Expression, Tag("of a row")] | Annotated[Aggregate, Tag("of a unit")],
+    Annotated[Expression, Tag("of a row")]
+    | Annotated[Aggregate, Tag("of a unit")]
+    | Annotated[EstimateAsVariable, Tag("an estimate")]
+    | Annotated[QuantileGroups, Tag("quantile groups")]
+    | Annotated[Winsorise, Tag("winsorised")],
     Discriminator(_kind_of_derivation),
 ]
 
 
-def looks_back(derivation: str | Aggregate) -> bool:
-    """Return whether a derivation takes its value from the wave before."""
+def looks_back(derivation: Derivation) -> bool:
+    """Return whether a derivation takes its value from an earlier wave."""
     return isinstance(derivation, Aggregate) and bool(derivation.previous)
 
 
@@ -68,9 +176,15 @@ def expression_of(derivation: str | Aggregate) -> str:
     return getattr(derivation, derivation.kind)
 
 
-def inputs_of(derivation: str | Aggregate) -> list[str]:
+def unit_of(derivation: Derivation) -> tuple[str, ...]:
+    """Return the columns under a derivation's `per`, if it has any."""
+    if isinstance(derivation, Aggregate | InDomains):
+        return derivation.per
+    return ()
+
+
+def inputs_of(derivation: Derivation) -> list[str]:
     """Return the columns that a derivation reads, each once, with those of `per` last."""
-    names = columns_in(expression_of(derivation))
-    if isinstance(derivation, Aggregate):
-        names = [*names, *derivation.per]
-    return list(dict.fromkeys(names))
+    if isinstance(derivation, str):
+        return list(dict.fromkeys(columns_in(derivation)))
+    return list(dict.fromkeys(derivation.inputs()))

@@ -33,6 +33,7 @@ from survboot.spec.fields import (
 from survboot.spec.imputation import Imputation
 from survboot.spec.input import InputWithJoins
 from survboot.spec.messages import unknown_choice
+from survboot.spec.prorate import Prorate
 from survboot.spec.weighting import Step
 
 SCHEME_NAMES = ["rescaled", "rao-wu", "bernoulli", "jackknife", "unscaled-bootstrap", "brr", "sdr"]
@@ -179,6 +180,7 @@ class Analysis(Model):
         tuple[Estimate, ...], BeforeValidator(listed), AfterValidator(with_formulas_checked)
     ] = ()
     derive: dict[Name, Derivation] = Field(default_factory=dict)
+    prorate: Annotated[tuple[Prorate, ...], BeforeValidator(listed)] = ()
 
     @field_validator("derive")
     @classmethod

@@ -69,11 +69,11 @@ class StepModel(Model):
 
     def columns(self) -> Uses:
         """Yield the columns that the step reads, other than its flags."""
-        return uses(self, "classes", "predictors", "per")
+        return uses(self, "classes", "strata", "predictors", "per")
 
     def flags(self) -> Uses:
         """Yield the step's flags, each of which is a column or a condition."""
-        return uses(self, "response", "eligible", "convenience")
+        return uses(self, "response", "eligible", "selected", "convenience")
 
 
 class Nonresponse(Predicting, StepModel):
@@ -89,6 +89,14 @@ class Nonresponse(Predicting, StepModel):
         if self.classes and self.predictors:
             raise ValueError("`classes` and `predictors` are two different models. Keep one.")
         return self
+
+
+class Subsample(StepModel):
+    # The second phase of a two-phase sample, which is drawn from the rows of the file.
+    step: Literal["subsample"]
+    selected: Name  # a flag of the rows that were drawn
+    strata: Names = ()
+    per: Names = ()  # the unit that is drawn as a whole
 
 
 class Blend(Predicting, StepModel):
@@ -186,4 +194,4 @@ class Trim(StepModel):
         return self
 
 
-Step = Annotated[Nonresponse | Blend | Calibrate | Trim, Field(discriminator="step")]
+Step = Annotated[Nonresponse | Subsample | Blend | Calibrate | Trim, Field(discriminator="step")]

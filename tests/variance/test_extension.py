@@ -8,7 +8,7 @@ from support import THREE_STAGES, column, refusal, synthetic, weight_matrix
 
 import survboot
 from survboot.chain import derivation
-from survboot.chain.derivation import DerivingStep
+from survboot.chain.deriving_step import DerivingStep
 from survboot.chain.step import StepOutput
 from survboot.design.variable import read_variable
 from survboot.engine.pipeline import AsObserved

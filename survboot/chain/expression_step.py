@@ -1,0 +1,50 @@
+"""The derived variables that are SQL about each row, or an aggregate of that over a unit."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import polars as pl
+
+from survboot.arrays import Array
+from survboot.chain.deriving_step import DerivationInput, DerivingStep
+from survboot.chain.step import ChainState, StepOutput
+from survboot.design.columns import Columns
+from survboot.design.derive import Derived
+from survboot.design.variable import Variable
+from survboot.spec.derive import Aggregate, Derivation, looks_back
+
+
+class ExpressionStep(DerivingStep):
+    """An expression about each row, or its sum, mean, minimum, maximum or count over a unit."""
+
+    @staticmethod
+    def applies(given: Derivation) -> bool:
+        return isinstance(given, str | Aggregate) and not looks_back(given)
+
+    def __init__(self, entry: DerivationInput) -> None:
+        super().__init__(entry)
+        assert isinstance(entry.given, str | Aggregate)
+        self._derived = Derived(
+            entry.name, entry.given, entry.stages, entry.columns, entry.completed
+        )
+        self.inputs = self._derived.names
+        self.varying_inputs = self._derived.varying
+        self.reads_other_rows = self._derived.units is not None
+
+    def apply(self, state: ChainState) -> StepOutput:
+        return StepOutput({self.name: self._derived.evaluate(state.values)})
+
+    def fixed_column(self) -> pl.Series | None:
+        return self._derived.column
+
+    def in_full_sample(self, full_sample: ChainState) -> Variable:
+        return self._derived.variable
+
+    def rows_that_read(self, marked: Array) -> Array:
+        units = self._derived.units
+        if units is None:
+            return marked
+        return units.reduce(np.logical_or, marked)
+
+    def note_causes(self, columns: Columns, values: Mapping[str, Array]) -> None:
+        self._derived.note_causes(columns, values)

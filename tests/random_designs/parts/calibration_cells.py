@@ -1,0 +1,5 @@
+"""To be drawn."""
+
+
+def draw(draft, dice):
+    pass
