@@ -19,6 +19,7 @@ from survboot.spec import design as spec
 
 if TYPE_CHECKING:
     from survboot.chain.imputed_variable import ImputedVariable
+    from survboot.chain.prorating import Prorating
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +45,13 @@ class FullSample:
     rests_on_imputed: Mapping[str, Array] = field(default_factory=dict)
     # Rows that repeat another row. They are imputed, but are never respondents.
     extra_copies: Array | None = None
+    # The entries under `prorate`, also those that were made before the weighting and held fixed.
+    proratings: tuple["Prorating", ...] = ()
+
+    @property
+    def prorated(self) -> set[str]:
+        """Return the variables whose imputed values a prorating changes."""
+        return {name for prorating in self.proratings for name in prorating.outputs}
 
     @property
     def stacked(self) -> bool:

@@ -15,6 +15,7 @@ from survboot.chain.step import ChainState
 from survboot.design.columns import Columns
 from survboot.errors import REPORTED, Notes, Problems, SurvbootError, counted
 from survboot.fit.order import ChainOrder, Entry
+from survboot.fit.prorating import with_prorating
 from survboot.spec.design import Design
 
 # Above this share of imputed values, holding a weighting variable fixed starts to matter.
@@ -30,7 +31,7 @@ def with_derived(design: Design, columns: Columns) -> Columns:
     problems = Problems()
     waiting_for_weights: set[Entry] = set()
     for entry in order.entries():
-        if entry.imputes:
+        if not entry.derives:
             break
         given = design.derive[entry.name]
         kind = kind_of_derivation(given)
@@ -64,7 +65,7 @@ class Completion:
     def start(cls, design: Design, full_sample: FullSample) -> "Completion":
         """Begin with the derived variables that are among the sample's columns already."""
         order = ChainOrder(design)
-        derived = (entry for entry in order.entries() if not entry.imputes)
+        derived = (entry for entry in order.entries() if entry.derives)
         done = tuple(entry for entry in derived if entry.name in full_sample.columns)
         return cls(order, full_sample, done)
 
@@ -121,7 +122,7 @@ def make_entries(
     problems: Problems,
     hold_fixed: bool = False,
 ) -> Completion:
-    """Derive or singly impute some entries in turn. The faults of any go to `problems`."""
+    """Derive, singly impute or prorate some entries in turn. The faults of any go to `problems`."""
     for entry in entries:
         before = completion
         completion = before.after_failure_of(entry)  # Unless the block below succeeds.
@@ -130,6 +131,10 @@ def make_entries(
                 raise SurvbootError(REPORTED)
             if entry.imputes:
                 completion = _impute(before, entry, notes, hold_fixed)
+            elif entry.prorates:
+                place = before.order.proratings[entry.name]
+                prorated = with_prorating(before.full_sample, place, notes, hold_fixed)
+                completion = before.after(entry, prorated)
             else:
                 completion = _derive(before, entry)
     return completion

@@ -1,12 +1,13 @@
 """What each derived or imputed variable rests on, and so the order in which they are made."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from graphlib import CycleError, TopologicalSorter
 from typing import Literal, NamedTuple
 
 from survboot.chain.derivation import kind_of_derivation
 from survboot.design.needs import flag_columns, stage_columns
 from survboot.errors import quoted
+from survboot.fit.prorating_order import places_of_proratings
 from survboot.spec.derive import Derivation, inputs_of, looks_back
 from survboot.spec.design import Design
 from survboot.spec.imputation import Imputation
@@ -16,9 +17,13 @@ _MOST_NAMES_SHOWN = 20
 
 
 class Entry(NamedTuple):
-    """An entry under `derive` or `impute`. One name may have both: it is derived, then imputed."""
+    """An entry under `derive`, `impute` or `prorate`.
 
-    section: Literal["derive", "impute"]
+    One name may be under the first two: it is derived, then imputed. A prorating is named by its
+    place, as `prorate[1]`.
+    """
+
+    section: Literal["derive", "impute", "prorate"]
     name: str
 
     @property
@@ -26,21 +31,49 @@ class Entry(NamedTuple):
         """Say whether the entry is under `impute`."""
         return self.section == "impute"
 
+    @property
+    def derives(self) -> bool:
+        """Say whether the entry is under `derive`."""
+        return self.section == "derive"
+
+    @property
+    def prorates(self) -> bool:
+        """Say whether the entry is under `prorate`."""
+        return self.section == "prorate"
+
+    @property
+    def key(self) -> str:
+        """Return its place in the design file, for messages."""
+        return self.name if self.prorates else f"{self.section}.{self.name}"
+
 
 class ChainOrder:
     """The graph of a design's entries. `needs` gives, for each, those that it reads directly.
 
-    Whatever reads a variable that is derived and then imputed reads the imputed one.
+    Whatever reads a variable that is derived and then imputed reads the imputed one. Whatever
+    reads a prorated part needs its prorating too, but see `prorating_order.py`.
     """
 
     def __init__(self, design: Design) -> None:
         self.design = design
         self._entry_that_imputes = design.imputed
+        self.proratings = places_of_proratings(design)
         self.needs: dict[Entry, list[Entry]] = {}
         for name, derivation in design.derive.items():
             self.needs[Entry("derive", name)] = self._needs_of_derivation(derivation)
         for name, imputation in design.impute.items():
             self.needs[Entry("impute", name)] = self._needs_of_imputation(name, imputation)
+        self._add_proratings()
+
+    def _add_proratings(self) -> None:
+        """Enter each prorating, and let the entries that it waits for do without it."""
+        for key, place in self.proratings.items():
+            prorating = Entry("prorate", key)
+            self.needs[prorating] = self.entries_making([*place.given.parts, place.given.total])
+            earlier = [Entry("impute", name) for name in place.imputations]
+            earlier += self._deriving(place.derived_twice)
+            for entry in [*earlier, prorating]:
+                self.needs[entry] = [need for need in self.needs[entry] if need != prorating]
 
     def _needs_of_derivation(self, given: Derivation) -> list[Entry]:
         if looks_back(given):
@@ -58,20 +91,36 @@ class ChainOrder:
         return [Entry("derive", name) for name in names if name in self.design.derive]
 
     def entries_making(self, names: Iterable[str]) -> list[Entry]:
-        """Return the last entry that makes each of some variables. Plain columns have none."""
+        """Return the last entry that makes each of some variables, and any that prorates it.
+
+        Plain columns have none.
+        """
         entries = []
         for name in names:
             if name in self._entry_that_imputes:
                 entries.append(Entry("impute", self._entry_that_imputes[name]))
             elif name in self.design.derive:
                 entries.append(Entry("derive", name))
+            for key, place in self.proratings.items():
+                if name in place.imputed_parts or name in place.derived_twice:
+                    entries.append(Entry("prorate", key))
         return entries
 
     def behind(self, entries: Iterable[Entry], through_imputations: bool = True) -> list[Entry]:
         """Return some entries and all that they need, each after its inputs.
 
-        Without `through_imputations`, the search stops at each imputation that it meets.
+        Without `through_imputations`, the search stops at each imputation that it meets. A
+        prorating only finishes its parts' imputations, and is then left out.
         """
+        if through_imputations:
+            return self._after_inputs(entries, lambda entry: True)
+        found = self._after_inputs(entries, lambda entry: entry.derives)
+        return [entry for entry in found if not entry.prorates]
+
+    def _after_inputs(
+        self, entries: Iterable[Entry], is_followed: Callable[[Entry], bool]
+    ) -> list[Entry]:
+        """Return some entries, each after its inputs if it is one whose inputs are followed."""
         ordered = []
         seen = set()
         # A stack in place of recursion, since a chain may be a thousand entries long.
@@ -83,7 +132,7 @@ class ChainOrder:
             elif entry not in seen:
                 seen.add(entry)
                 stack.append((entry, True))
-                if through_imputations or not entry.imputes:
+                if is_followed(entry):
                     stack += [(need, False) for need in reversed(self.needs[entry])]
         return ordered
 
@@ -99,22 +148,35 @@ class ChainOrder:
         """Return the derived variables behind some variables that need the final weights."""
         users = []
         for entry in self.behind(self.entries_making(names)):
-            if entry.imputes:
+            if not entry.derives:
                 continue
             if kind_of_derivation(self.design.derive[entry.name]).uses_weights:
                 users.append(entry.name)
         return users
 
     def entries(self) -> list[Entry]:
-        """Return the imputations as written, with each derived variable as early as it can be."""
+        """Return the imputations as written, with each other entry as early as it can be."""
         turn = {Entry("impute", name): number for number, name in enumerate(self.design.impute, 1)}
         # The variables that the stages need come first.
         derived = self._deriving(name for _, name in stage_columns(self.design))
         derived += self._deriving(self.design.derive)
-        for entry in self.behind(derived, through_imputations=False):
+        proratings = [Entry("prorate", key) for key in self.proratings]
+        for entry in self._after_inputs([*derived, *proratings], lambda each: not each.imputes):
             if not entry.imputes:
                 turn[entry] = max((turn[need] for need in self.needs[entry]), default=0)
-        return sorted(turn, key=lambda entry: (turn[entry], not entry.imputes))
+        ordered = sorted(turn, key=lambda entry: (turn[entry], not entry.imputes))
+        if proratings and not self.any_cycle():
+            # An imputation that reads a prorated part waits for all the other parts.
+            return self.behind(ordered)
+        return ordered
+
+    def any_cycle(self) -> list[Entry] | None:
+        """Return some entries that need each other in turn, as only chained equations may."""
+        try:
+            TopologicalSorter(self.needs).prepare()
+        except CycleError as error:
+            return list(error.args[1][::-1])
+        return None
 
     def cycle(self) -> str | None:
         """Return the message on a variable that rests on itself, if one does."""
@@ -133,7 +195,7 @@ class ChainOrder:
             except CycleError as error:
                 path = error.args[1][::-1]
                 return (
-                    f"{'.'.join(path[0])}: it rests on itself, in the cycle {_arrows(path)}. Break "
+                    f"{path[0].key}: it rests on itself, in the cycle {_arrows(path)}. Break "
                     "the cycle, by deriving or predicting one of them from other variables."
                 )
         return None
@@ -170,7 +232,7 @@ class ChainOrder:
                 if need in ends:
                     return [*path, need]
                 seen.add(need)
-                if not need.imputes:
+                if need.derives:
                     paths.append([*path, need])
         return None
 

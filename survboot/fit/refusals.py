@@ -9,6 +9,7 @@ from collections.abc import Iterator, Sequence
 
 from survboot.design.needs import flag_columns, stage_columns
 from survboot.fit.order import ChainOrder
+from survboot.fit.prorating import refusals_of_prorating
 from survboot.imputation import copying_methods_like, method_named
 from survboot.replication import scheme_traits
 from survboot.spec.derive import inputs_of, looks_back, unit_of
@@ -27,6 +28,7 @@ def refusals_of_fitting(design: Design) -> Iterator[str]:
     cycle = order.cycle()
     if cycle:
         yield cycle
+    yield from refusals_of_prorating(order)
     yield from _imputed_design_variables(design, order)
     yield from _imputed_units(design, order)
     yield from _weighting_on_its_own_result(design, order)
@@ -201,7 +203,7 @@ def _categorical_roles(design: Design) -> Iterator[_Role]:
 
 def _previous_of_imputed(design: Design, order: ChainOrder) -> Iterator[str]:
     for entry in order.needs:
-        if entry.imputes or not looks_back(design.derive[entry.name]):
+        if not entry.derives or not looks_back(design.derive[entry.name]):
             continue
         imputed = [each.name for each in order.behind([entry]) if each.imputes]
         if imputed:
