@@ -49,6 +49,7 @@ WARNING_CODES = (
     "singletons_adjusted",
     "singular_refit",
     "skewed",
+    "small_cells",
     "small_sample",
     "supplied_type",
     "suspect_codes",
