@@ -13,6 +13,8 @@ WARNING_CODES = (
     "classes_borrowed",
     "comparison_only",
     "damped",
+    "damped_ranks",
+    "derived_held_fixed",
     "deterministic_imputation",
     "draws_follow_waves",
     "error_cells",
