@@ -4,14 +4,16 @@ A fitted value is right on average, so it serves a total. It does not serve a qu
 correlation, nor the total of anything that is curved in it, such as a threshold or a logarithm.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
 from survboot.arrays import Array
 from survboot.chain.derivation import deriving_steps
 from survboot.chain.imputed_variable import ImputedVariable
-from survboot.chain.step import ChainState, run_chain, steps_behind
+from survboot.chain.step import ChainState, ChainStep, StepOutput, run_chain, steps_behind
+from survboot.chain.winsorising import WinsorisingStep
+from survboot.design.variable import Variable
 from survboot.errors import SurvbootError
 from survboot.estimands.estimand import Estimand
 from survboot.fit.survey import FittedSurvey
@@ -51,6 +53,22 @@ class ScatterCheck:
         return self._is_curved[name]
 
 
+class _NothingCut(ChainStep):
+    """What stands for winsorising in the trial of curves: a step that passes its variable on.
+
+    Winsorising is curved, but it aims at the total of the uncut values. Fitted values escape its
+    cuts, which brings that total no further from its aim.
+    """
+
+    def __init__(self, step: WinsorisingStep, completed: Mapping[str, Variable]) -> None:
+        self.name = step.name
+        self._source = step.given.winsorise
+        self._in_full_sample = completed[step.name].values
+
+    def apply(self, state: ChainState) -> StepOutput:
+        return StepOutput({self.name: state.values.get(self._source, self._in_full_sample)})
+
+
 def _lacks_scatter(imputed: ImputedVariable) -> bool:
     gaps = 0
     at_fitted_values = 0
@@ -70,8 +88,12 @@ def _is_curved(survey: FittedSurvey, name: str, sources: Sequence[str]) -> bool:
     trials = {source: _own_other_and_halfway(data.completed[source].values) for source in sources}
     # A variable that is derived and then imputed is read as imputed, so it is not derived again.
     derived = [step for step in deriving_steps(data.chain) if step.name not in data.imputed]
+    steps = [
+        _NothingCut(step, data.completed) if isinstance(step, WinsorisingStep) else step
+        for step in steps_behind(derived, [name])
+    ]
     try:
-        output = run_chain(steps_behind(derived, [name]), ChainState(data.as_block(), trials))
+        output = run_chain(steps, ChainState(data.as_block(), trials))
     except SurvbootError:  # A truth value has no halfway.
         return True
     if output.values[name].ndim == 1:

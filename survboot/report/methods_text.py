@@ -10,6 +10,7 @@ from typing import Any
 from survboot.errors import counted
 from survboot.imputation import method_named
 from survboot.replication import SCHEMES
+from survboot.report.derived_text import sentences_on_derived_variables
 from survboot.report.references import references_cited_in
 from survboot.statistics import STATISTICS
 from survboot.variance.woodruff import WOODRUFF_RHO
@@ -44,7 +45,7 @@ def methods_paragraph(
         *_on_sampling(settings, design),
         *_on_replicates(settings, design),
         *(_on_imputed_variable(item) for item in design["imputation"]),
-        *_on_derived_variables(design),
+        *sentences_on_derived_variables(design),
         *sentences_on_imputation(settings, design["estimators"]),
         *sentences_on_second_component(settings, design["estimators"]),
         *_on_intervals(settings, rows, design["rho"] or 0),
@@ -142,17 +143,6 @@ def _name_rule(rule: Record) -> str:
     return text
 
 
-def _on_derived_variables(design: Record) -> list[str]:
-    definitions = [
-        f"{link['variable']} as {link['definition']}"
-        for link in design["chain"]
-        if link["definition"] and link["rests_on_imputed"]
-    ]
-    if not definitions:
-        return []
-    return [f"From the completed values were derived: {'; '.join(definitions)}."]
-
-
 def _on_intervals(settings: Record, rows: Sequence[Record], rho: float) -> list[str]:
     with_interval = (row for row in rows if row["ci_lower"] is not None and not row["baseline"])
     kinds = dict.fromkeys(_kind_of_interval(row, rho) for row in with_interval)
@@ -229,12 +219,15 @@ def accounted_for(settings: Record, design: Record) -> list[tuple[str, str]]:
     if design["imputation"] or any("respondents" in step for step in design["weighting"]):
         is_omitted = settings["variance"]["response_variance"] == "omit"
         response = "No: omitted" if is_omitted else "Yes, where it is defined"
-    return [
+    features = [
         *_features_of_sampling(settings, design["stages"]),
         ("Weighting", weighting),
         ("Imputation", imputation),
         ("Who responds, at large fractions", response),
     ]
+    if design["winsorising"]:
+        features.append(("The bias of winsorising", "No: it is deliberate, and downward"))
+    return features
 
 
 def _features_of_sampling(settings: Record, stages: list[Record]) -> list[tuple[str, str]]:

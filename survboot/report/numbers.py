@@ -84,6 +84,11 @@ def _number_without_scale(value: float) -> str:
     return f"{value:,.6g}"
 
 
+def count_or_mean(count: float) -> str:
+    """Write a count. Its mean over several completed samples gets one decimal."""
+    return f"{count:,.1f}".removesuffix(".0")
+
+
 def percent(share: float | None, decimals: int = 1, signed: bool = False) -> str:
     """Write a share as a percentage. If `signed` is set, a positive one has a plus sign."""
     if share is None:

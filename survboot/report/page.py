@@ -66,6 +66,7 @@ def estimates_page(results: Estimates, profile: Profile) -> str:
         features=accounted_for(settings, design),
         imputation=summary.imputation_sections(design),
         chain=summary.chain_sections(design),
+        winsorising=summary.winsorising_sections(design),
         weighting=summary.weighting_sections(design),
         profile=profile,
         # The replicates

@@ -12,6 +12,8 @@ _REFERENCES = {
     "Bernoulli bootstrap for stratified multistage sampling. Survey Methodology 32, 151–156.",
     "Haziza and Rao": "Haziza, D. and Rao, J. N. K. Model-assisted approach to inference for "
     "totals in cluster sampling under imputation for missing data.",
+    "Kokic and Bell 1994": "Kokic, P. and Bell, P. (1994). Optimal winsorizing cutoffs for a "
+    "stratified finite population estimator. Journal of Official Statistics 10, 419–435.",
     "Korn and Graubard 1998": "Korn, E. L. and Graubard, B. I. (1998). Confidence intervals for "
     "proportions with small expected number of positive counts estimated from survey data. Survey"
     " Methodology 24, 193–201.",

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from survboot.errors import counted
-from survboot.report.numbers import NOTHING, number, percent, span
+from survboot.report.numbers import NOTHING, count_or_mean, number, percent, span
 from survboot.report.text_layout import layout, paragraph
 
 # The `design` part of the JSON output, or one of the entries within it.
@@ -25,6 +25,7 @@ class Section:
     title: str
     header: list[str]
     rows: list[list[str]]
+    note: str = ""  # It stands below the table.
 
 
 def check_text(design: _Description, width: int) -> str:
@@ -35,11 +36,14 @@ def check_text(design: _Description, width: int) -> str:
         *weighting_sections(design),
         *chain_sections(design),
         *imputation_sections(design),
+        *winsorising_sections(design),
     ]
     for section in sections:
         text += "\n"
         text += paragraph(section.title, width)
         text += layout(section.header, section.rows, width)
+        if section.note:
+            text += paragraph(section.note, width)
     return text
 
 
@@ -234,6 +238,23 @@ def _classes_section(imputation: _Description) -> Section:
         rows.append([counts["class"], f"{counts['respondents']:,}", f"{counts['imputed']:,}"])
     title = f"Classes with gaps in {imputation['variable']}, smallest first"
     return Section(title, ["class", "respondents", "imputed"], rows)
+
+
+def winsorising_sections(design: _Description) -> list[Section]:
+    """Return the table of what winsorising cut from each variable, in each wave."""
+    if not design["winsorising"]:
+        return []
+    rows = []
+    for cuts in design["winsorising"]:
+        name = f"{cuts['variable']}, from {cuts['of']}"
+        if cuts["wave"]:
+            name += f", in wave {cuts['wave']}"
+        counts = [count_or_mean(cuts["values"]), count_or_mean(cuts["values_cut"])]
+        amounts = [number(cuts["amount_cut"]), number(cuts["total_before"])]
+        rows.append([name, *counts, *amounts, percent(cuts["share_cut"])])
+    header = ["variable", "values", "cut", "weighted amount", "of a total of", "share"]
+    note = design["winsorising"][0]["message"]
+    return [Section("Values cut by winsorising", header, rows, note)]
 
 
 def chain_sections(design: _Description) -> list[Section]:

@@ -18,6 +18,7 @@ from survboot.imputation.linear import LinearImputation
 from survboot.loading.joins import JoinRecord
 from survboot.loading.survey import LoadedSurvey
 from survboot.replication.scheme import Scheme
+from survboot.results.winsorised import describe_winsorising
 from survboot.spec import design as spec
 from survboot.spec.derive import inputs_of
 from survboot.variance.degrees_of_freedom import whole_sample_df
@@ -52,6 +53,7 @@ def describe(survey: LoadedSurvey, scheme: Scheme, fallbacks: FallbackCounts) ->
         "rho": scheme.rho or None,
         "waves": _waves(sample.waves) if sample.waves else None,
         "implicates": len(of_rows.other_implicates) + 1 if of_rows.other_implicates else None,
+        "winsorising": describe_winsorising(fitted) or None,
     }
 
 
