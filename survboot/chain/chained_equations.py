@@ -15,6 +15,7 @@ from survboot.arrays.block import Block
 from survboot.arrays.solve import divide
 from survboot.chain.deriving_step import DerivingStep
 from survboot.chain.imputed_variable import ImputedVariable
+from survboot.chain.moved_by_weights import variables_of_weights_alone
 from survboot.chain.step import ChainState, StepOutput, run_chain, steps_behind
 from survboot.errors import SurvbootError
 from survboot.imputation import MULTIPLE
@@ -81,6 +82,10 @@ class ChainedEquations:
     ) -> None:
         self.equations = {equation.imputed.name: equation for equation in equations}
         self.derived = derived
+        # What rests on the weights alone is the same in all imputations, and is derived once.
+        of_weights_alone = variables_of_weights_alone(derived)
+        self._derived_first = [step for step in derived if step.name in of_weights_alone]
+        self._derived_later = [step for step in derived if step.name not in of_weights_alone]
         self.size = len(stream_places)
         self._stream_places = stream_places
         self._keys = {name: streams.variable_key(seed, name) for name in self.equations}
@@ -90,12 +95,12 @@ class ChainedEquations:
         # The variables that are read before their turn, and so need start values.
         self._read_early: list[str] = []
         # Whether a gap's value can matter even in a replicate where its own weight is 0.
-        self._needs_all_gaps = any(step.reads_other_rows for step in derived)
-        made = {*self.equations, *(step.name for step in derived)}
+        self._needs_all_gaps = any(step.reads_other_rows for step in self._derived_later)
+        made = {*self.equations, *(step.name for step in self._derived_later)}
         for place, (name, equation) in enumerate(self.equations.items()):
             given = equation.imputed.given
             inputs = [column for _, column in given.columns() if column in made]
-            self._derived_inputs[name] = steps_behind(derived, inputs)
+            self._derived_inputs[name] = steps_behind(self._derived_later, inputs)
             for step in self._derived_inputs[name]:
                 inputs += step.varying_inputs
             for later in list(self.equations)[place:]:
@@ -117,6 +122,7 @@ class ChainedEquations:
         """Return the memory that so many imputations of one replicate take."""
         widest = max(len(each.method.regressors.at_respondents) for each in self.equations.values())
         arrays = 2 * widest + len(self.equations) + 4
+        arrays += 4 * sum(step.uses_weights for step in self.derived)
         return 8.0 * (imputations + 1) * self.size * arrays
 
     def impute(
@@ -135,7 +141,7 @@ class ChainedEquations:
         if needed is None or self._needs_all_gaps:
             needed = np.ones((block.size, self.size), bool)
 
-        values = {}
+        values = _derive(self._derived_first, block, {})
         for name in self._read_early:
             equation = self.equations[name]
             start_keys = streams.derive(keys[name], 0)
@@ -155,7 +161,12 @@ class ChainedEquations:
                 values[name] = self._draw(
                     equation, blocks[name], values, its_keys, needed, fallbacks
                 )
-        return StepOutput(_derive(self.derived, block, values), fallbacks)
+        values = _derive(self._derived_later, block, values)
+        shape = np.broadcast_shapes(*(each.shape for each in values.values()))
+        for name, each in values.items():
+            if each.shape != shape:
+                values[name] = np.broadcast_to(each, shape)
+        return StepOutput(values, fallbacks)
 
     def _draw(
         self,
@@ -183,14 +194,19 @@ class ChainedEquations:
         return _with_gaps_filled(equation.imputed, gaps.rows, drawn)
 
     def expected(self, block: Block) -> StepOutput:
-        """Return the imputed variables (replicates × rows), with each gap at its expected value."""
-        values = {}
+        """Return the imputed variables (replicates × rows), with each gap at its expected value.
+
+        The result also has the variables that rest on the weights alone.
+        """
+        derived = _derive(self._derived_first, block, {})
+        values = {name: each[:, 0] for name, each in derived.items()}
         fallbacks = Fallbacks()
         for name, equation in self.equations.items():
             method = equation.method
             seen = equation.imputed.response.block_for_rules(block)
-            fit = equation.fit_in(seen, method.regressors.at_respondents, fallbacks)
-            expected = method.expected(fit, method.regressors.at_gaps)[:, 0]
+            at_respondents, at_gaps = method.regressors.matrices(derived)
+            fit = equation.fit_in(seen, at_respondents, fallbacks)
+            expected = method.expected(fit, at_gaps)[:, 0]
             values[name] = _with_gaps_filled(equation.imputed, method.classes.gaps.rows, expected)
         return StepOutput(values, fallbacks)
 

@@ -35,7 +35,8 @@ class Composite(Estimand):
         self.size = self._count_result_rows()
         self.imputed = distinct_names([part.imputed for part in parts])
         self.varying = distinct_names([part.varying for part in parts])
-        self.uses_imputation = bool(self.varying)
+        self.uses_imputation = any(part.uses_imputation for part in parts)
+        self.moves_with_weights = any(part.moves_with_weights for part in parts)
         self.has_imputed_levels = any(part.has_imputed_levels for part in parts)
 
     @abstractmethod

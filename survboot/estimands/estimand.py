@@ -13,6 +13,7 @@ from survboot.arrays import Array
 from survboot.arrays.partition import Partition
 from survboot.arrays.regroup import Regrouped
 from survboot.chain.full_sample import FullSample
+from survboot.chain.moved_by_weights import steps_as_observed, variables_of_weights_alone
 from survboot.design.variable import Variable
 from survboot.errors import Notes
 from survboot.estimands.comparisons import compare, comparison_gradients, comparison_kind
@@ -57,13 +58,15 @@ class Estimand:
         values: The same values at the entries (…, entries).
         design_weights: Each row's weight before any weighting step.
 
-    What imputation touches:
-        imputed: Those of `names` that are imputed, or derived from imputed variables.
-        varying: Those, and also such variables in `by` or `where`.
-        uses_imputation: Whether there are any of either.
-        by_imputed_levels: Whether imputed values decide a row's domain or a predictor's level,
-            or a cell with imputed values has several poverty lines. The Rao–Shao adjustment
-            cannot serve then.
+    What differs between replicates:
+        varying: The variables among `names`, `by` and `where` that do.
+        uses_imputation: Whether any of those is imputed, or derived from imputed variables.
+        imputed: Those of `names` that are.
+        moves_with_weights: Whether any of `varying` differs even with the imputed values held, as
+            a decile does.
+        has_imputed_levels: Whether it moves so, or imputed values decide a row's domain or a
+            predictor's level, or a cell with imputed values has several poverty lines. The
+            Rao–Shao adjustment cannot serve then.
 
     The poverty line:
         threshold: The estimand of the medians that the line rests on, or None.
@@ -102,7 +105,7 @@ class Estimand:
         self.cells = self._arrange_entries(variables[0], data)
         self.completed = [variable.values for variable in variables]
         self.values = [self.cells.pick(values) for values in self.completed]
-        self._find_what_imputation_touches(variables, data)
+        self._find_what_varies(variables, data)
         self._prepare_moving_domains(data)
         self.threshold = self._make_threshold(variables[0], data, notes)
         if self.threshold:
@@ -127,11 +130,14 @@ class Estimand:
         order = np.argsort(cells.pick(first_completed_sample))
         return Partition(cells.rows[order], cells.cells[order], cells.count)
 
-    def _find_what_imputation_touches(self, variables: list[Variable], data: FullSample) -> None:
-        self.imputed = [name for name in self.names if name in data.completed]
-        self.varying = [*self.imputed, *self.domains.varying_columns]
-        self.uses_imputation = bool(self.varying)
-        self.has_imputed_levels = self.domains.varies
+    def _find_what_varies(self, variables: list[Variable], data: FullSample) -> None:
+        estimated = [name for name in self.names if name in data.completed]
+        self.varying = [*estimated, *self.domains.varying_columns]
+        of_weights_alone = variables_of_weights_alone(data.chain)
+        self.imputed = [name for name in estimated if name not in of_weights_alone]
+        self.uses_imputation = not of_weights_alone.issuperset(self.varying)
+        self.moves_with_weights = bool(steps_as_observed(data, self.varying))
+        self.has_imputed_levels = self.domains.varies or self.moves_with_weights
         for companion in variables[1:]:
             has_levels = companion.coded is not None or companion.name in self.request.categorical
             if has_levels and companion.name in data.completed:
@@ -225,7 +231,7 @@ class Estimand:
         if self._full_sample_domains is None:
             return self._over_fixed_domains(kernel, weights, values, more, replaced)
 
-        if current:
+        if any(name in current for name in self.varying):
             regrouped, failed = self._find_domains_again(current, replaced)
         else:
             regrouped = self._full_sample_domains
@@ -270,6 +276,10 @@ class Estimand:
             lost = missing & needed & ~self._missing_in_full_sample[name]
             failed = failed | lost.any(-1, keepdims=True)
             domain = np.where(missing, -1, domain)
+        for name, values in zip(self.names, self.values):
+            # A variable that keeps the full sample's values may lack one where an entry moves in.
+            if name not in replaced and np.isnan(values.sum()):
+                domain = np.where(np.isnan(values), -1, domain)
         return Regrouped(domain, self.domains.count), failed
 
     def to_rows(self, by_domain: Array, combine: np.ufunc | None = None) -> Array:

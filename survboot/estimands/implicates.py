@@ -7,6 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from survboot.arrays import Array
+from survboot.chain.derivation import deriving_steps
+from survboot.chain.step import steps_behind
 from survboot.design.columns import Columns
 from survboot.design.sample import Sample
 from survboot.errors import Notes, Problems, SurvbootError
@@ -115,13 +117,22 @@ def _with_imputed_rows(tabulations: Sequence[Tabulation]) -> FittedSurvey:
     """Return the first survey, where a value counts as imputed if the implicates differ in it."""
     survey = tabulations[0].survey
     data = survey.full_sample
-    names = (name for estimand in tabulations[0].estimands for name in estimand.variables())
+    names = [name for estimand in tabulations[0].estimands for name in estimand.variables()]
+    # What uses the weights differs in nearly every row, so there a row goes by its own inputs.
+    steps = steps_behind(deriving_steps(data.chain), names)
+    names += [name for step in steps for name in step.inputs]
     for name in dict.fromkeys(names):
+        if name in data.completed:
+            continue
         first = _comparable_values(data.columns, name)
         differs = np.zeros(len(first), bool)
         for other in tabulations[1:]:
             differs |= _comparable_values(other.survey.full_sample.columns, name) != first
         data = data.with_rows_resting_on_imputed(name, differs)
+    for step in steps:
+        inputs_differ = data.rows_resting_on_imputed(step.inputs)
+        if inputs_differ is not None:
+            data = data.with_rows_resting_on_imputed(step.name, step.rows_that_read(inputs_differ))
     return replace(survey, completion=replace(survey.completion, full_sample=data))
 
 

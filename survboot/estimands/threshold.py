@@ -7,6 +7,7 @@ poverty rate is that of a domain. So the median is estimated by a request of its
 from dataclasses import replace
 
 from survboot.chain.full_sample import FullSample
+from survboot.chain.moved_by_weights import steps_as_observed
 from survboot.chain.single_imputation import single_imputations
 from survboot.chain.step import steps_behind
 from survboot.design.variable import Variable
@@ -38,7 +39,7 @@ def threshold_request(
             f"{data.columns.describe(left_out)}. The {statistic} is that of the other rows. "
             "Impute those rows, or give the line a `value`.",
         )
-    if left_out.any() and _imputation_decides_who_has(name, data):
+    if left_out.any() and _rows_with_a_value_vary(name, data):
         # The rows with a value differ between replicates, so a condition must find them in each.
         quoted_name = name.replace('"', '""')
         where = f'"{quoted_name}" IS NOT NULL'
@@ -49,9 +50,11 @@ def threshold_request(
     return request, data
 
 
-def _imputation_decides_who_has(name: str, data: FullSample) -> bool:
-    """Return whether imputed values may decide which rows have a value of a variable."""
+def _rows_with_a_value_vary(name: str, data: FullSample) -> bool:
+    """Return whether imputed values or weights may decide which rows have a variable's value."""
     if name not in data.completed:
         return False
+    if steps_as_observed(data, [name]):
+        return True
     steps = single_imputations(steps_behind(data.chain, [name]))
     return any(step.imputed.decided_by_imputation for step in steps)

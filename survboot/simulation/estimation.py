@@ -10,10 +10,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from survboot.arrays import Array
+from survboot.chain.derivation import kind_of_derivation
+from survboot.chain.deriving_step import DerivationInput
 from survboot.chain.full_sample import FullSample
 from survboot.chain.response import ItemResponse
+from survboot.chain.step import ChainState
 from survboot.design.columns import Columns
-from survboot.design.derive import Derived
 from survboot.design.sample import Sample
 from survboot.engine.evaluators import full_sample_estimates
 from survboot.errors import Notes
@@ -123,18 +125,23 @@ def complete_population(analysis: Analysis, population: Columns) -> Columns:
     design = Design.model_construct(impute=analysis.impute, derive=analysis.derive)
     for kind, name in ChainOrder(design).entries():
         if kind == "derive":
-            _add_derived_variable(complete, name, analysis.derive[name])
+            _add_derived_variable(full_sample, name, analysis.derive[name])
         elif kind == "impute" and analysis.impute[name].otherwise is not None:
             _fill_rows_not_asked(full_sample, name, analysis)
     return complete
 
 
-def _add_derived_variable(population: Columns, name: str, derivation: Derivation) -> None:
+def _add_derived_variable(census: FullSample, name: str, derivation: Derivation) -> None:
+    """Add a derived variable to the census's columns. One that uses weights has weights of 1."""
+    population = census.columns
     # An input such as a response flag exists only in samples, and so does what is derived from it.
     if not all(source in population for source in inputs_of(derivation)):
         return
-    column = Derived(name, derivation, (), population, {}).column
-    assert column is not None
+    entry = DerivationInput(name, derivation, (), population, {}, census)
+    step = kind_of_derivation(derivation)(entry)
+    column = step.fixed_column()
+    if column is None:
+        column = step.in_full_sample(ChainState(census.as_block())).series()
     population.add(name, column)
 
 
@@ -157,4 +164,4 @@ def derivation_faults(derivations: Mapping[str, Derivation]) -> list[str]:
 
 def with_derivations(derivations: Mapping[str, Derivation], population: Columns) -> Columns:
     """Return a view of the population that also has these derived variables."""
-    return with_derived(Design.model_construct(derive=derivations), population)
+    return complete_population(Analysis.model_construct(derive=derivations), population)

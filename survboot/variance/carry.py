@@ -8,9 +8,11 @@ from survboot.fit.order import ChainOrder
 from survboot.fit.survey import FittedSurvey
 from survboot.imputation.variants import VARIANTS
 from survboot.replication.scheme import Scheme
+from survboot.spec.derive import QuantileGroups
 from survboot.spec.design import Design
 from survboot.variance.adjusted import RaoShaoAdjustment, adjustable_methods
 from survboot.variance.cautions import warn_of_variant
+from survboot.variance.rederived import Rederivation
 from survboot.variance.reimputed import Reimputation
 
 
@@ -25,11 +27,22 @@ def check_weights_request(design: Design, carry: str | None) -> None:
     if carry is None:
         return
     order = ChainOrder(design)
-    known = [*design.imputed, *(n for n in design.derive if order.imputations_behind([n]))]
+    known = list(design.imputed)
+    for name in design.derive:
+        if order.imputations_behind([name]) or order.weights_users_behind([name]):
+            known.append(name)
     if carry not in known:
         remedy = suggestion(carry, known) if known else "Add it there."
         raise SurvbootError(
-            f"--carry: `{carry}` is not a variable under `impute`, nor derived from one. {remedy}"
+            f"--carry: `{carry}` is not a variable under `impute`, nor derived from one or from "
+            f"the weights. {remedy}"
+        )
+    given = design.derive.get(carry)
+    if isinstance(given, QuantileGroups):
+        raise SurvbootError(
+            f"--carry: `{carry}` numbers groups, and only an amount can be carried. Use `survboot "
+            f"estimate`, or derive one group's amount and carry that, such as `CASE WHEN {carry} = "
+            f"1 THEN {given.of} ELSE 0 END`."
         )
 
 
@@ -44,7 +57,10 @@ def imputer_to_carry(
     variant = VARIANTS[settings.variant]
     steps = steps_behind(survey.full_sample.chain, [carry])
     _require_numeric_and_varying(survey, carry)
-    if not steps or not variant.refits:
+    if not variant.refits or not survey.order.imputations_behind([carry]):
+        rederivation = Rederivation(survey, [carry])
+        return rederivation if rederivation.steps else None
+    if not steps:
         return None
     warn_of_variant(survey, settings, notes)
     if carry in adjustable_methods(survey):

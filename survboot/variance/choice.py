@@ -12,6 +12,7 @@ from survboot.variance.poolings.expected_value import ExpectedValue
 from survboot.variance.poolings.kim import Kim
 from survboot.variance.poolings.rubin import FixedImputations, Rubin
 from survboot.variance.poolings.yu_zhao import YuZhao
+from survboot.variance.rederived import Rederived
 from survboot.variance.reimputed import Reimputed
 from survboot.variance.reimputed_twice import ReimputedTwice
 
@@ -23,6 +24,7 @@ POOLINGS: dict[str, type[MultiplyImputed]] = {
 
 ESTIMATORS: list[type[VarianceEstimator]] = [
     PooledImplicates,  # The file arrives multiply imputed.
+    Rederived,  # The result rests on a variable that uses the weights, and on no imputed value.
     Plain,  # The result rests on no imputed value, or the variant takes them as observed.
     *POOLINGS.values(),  # The design imputes multiply.
     ReweightedDonors,  # A share or a rank of a variable that a hot deck fills.

@@ -2,7 +2,8 @@
 
 Each replicate repeats the weighting, and computes the statistic from the full sample's values. That
 is right for a result that rests on no imputed value. For one that does, it is the naive variance,
-which `variant: naive` and `variant: whole` give for comparison.
+which `variant: naive` and `variant: whole` give for comparison. A variable that uses the weights,
+such as a decile, is derived again all the same: see `rederived.py`.
 """
 
 from dataclasses import replace

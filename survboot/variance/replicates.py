@@ -13,7 +13,7 @@ from survboot.engine.blocks import run_blocks
 from survboot.engine.evaluators import evaluator_of
 from survboot.engine.failures import FallbackCounts, account_for_failures
 from survboot.engine.fast.choice import as_observed, shared_sums
-from survboot.engine.pipeline import AsObserved, Pass, Pipeline
+from survboot.engine.pipeline import Pass, Pipeline
 from survboot.errors import Notes
 from survboot.estimands.tabulation import Tabulation
 from survboot.parallel.runner import Runner
@@ -22,6 +22,7 @@ from survboot.spec.design import Variance
 from survboot.variance.cautions import warn_of_settings
 from survboot.variance.choice import choose_estimators
 from survboot.variance.estimator import VarianceEstimator, VarianceTask
+from survboot.variance.rederived import imputer_as_observed
 
 # Several sets of `variance` keys that share their draws, each with the warnings of its own run.
 SettingsAndNotes = Sequence[tuple[Variance, Notes]]
@@ -109,4 +110,5 @@ def _pass_as_observed(tabulation: Tabulation, shared: SharedSums | None) -> Pass
     # The quick routes serve one completed sample only.
     of_leaf = partial(as_observed, shared=None if stacked else shared)
     evaluators = [evaluator_of(estimand, of_leaf) for estimand in tabulation.estimands]
-    return Pass(AsObserved(stacked), evaluators)
+    names = [name for estimand in tabulation.estimands for name in estimand.varying]
+    return Pass(imputer_as_observed(tabulation.survey, names), evaluators)

@@ -97,6 +97,14 @@ def test_a_new_step_that_uses_the_weights_needs_one_class_and_one_entry(source, 
     assert column(results, "estimate") == pytest.approx(expected[0], rel=1e-9)
     assert results.replicates[:, 0] == pytest.approx(expected[1:], rel=1e-9)
 
+    # With the imputed values taken as observed, the step still sees each replicate's weights.
+    completed = survboot.impute(DATA, design).frame[source].to_numpy()
+    weights = weight_matrix(survboot.weights(DATA, DESIGN).frame)[1:]
+    as_observed = weights @ completed**2 * weights.sum(1) / (weights @ completed) ** 2
+    naive = survboot.estimate(DATA, design, variant="naive")
+    assert naive.replicates[:, 0] == pytest.approx(as_observed, rel=1e-9)
+    assert results.rows[0]["se_naive"] == pytest.approx(as_observed.std(ddof=1), rel=1e-9)
+
 
 def test_a_step_sees_the_weights_under_multiple_imputation(toy_step):
     design = DESIGN | {
@@ -108,7 +116,7 @@ def test_a_step_sees_the_weights_under_multiple_imputation(toy_step):
     # Only its own replicate's weights give a variable the mean 1 in every replicate.
     assert results.rows[0]["estimate"] == pytest.approx(1, rel=1e-12)
     assert results.replicates == pytest.approx(np.ones((12, 1)), rel=1e-12)
-    assert results.rows[0]["se_naive"] > 1e-3
+    assert results.rows[0]["se_naive"] < 1e-12
 
 
 def test_the_weighting_cannot_rest_on_a_step_that_uses_the_weights(toy_step):

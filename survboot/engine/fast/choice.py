@@ -32,7 +32,7 @@ def quick_evaluator(
     Without `shared`, no route is quick. Without `refitting`, imputed values count as observed. With
     it, they move with the refitted model, or else the hot deck's donors are reweighted.
     """
-    if shared is None:
+    if shared is None or estimand.moves_with_weights:
         return None
     if FromTotals.applies(estimand, refitting):
         return FromTotals(estimand, refitting, shared)

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from survboot.fit.order import ChainOrder
 from survboot.imputation import method_named
 from survboot.replication import scheme_traits
+from survboot.spec.derive import unit_of
 from survboot.spec.design import Design
 from survboot.spec.estimate import Estimate
 from survboot.statistics import STATISTICS
@@ -28,7 +29,8 @@ def no_units_in_copies(design: Design) -> Iterator[str]:
     order = ChainOrder(design)
     with_units = []
     for name, derivation in design.derive.items():
-        if not isinstance(derivation, str) and order.imputations_behind([name]):
+        varies = order.imputations_behind([name]) or order.weights_users_behind([name])
+        if unit_of(derivation) and varies:
             with_units.append(name)
     with_units += [name for name, given in design.impute.items() if given.per]
     with_units += [request.per[0] for request in design.estimates if request.per]
@@ -79,6 +81,7 @@ def only_functions_of_totals(design: Design) -> Iterator[str]:
 def only_weighted_sums(design: Design, covers_domain_totals: bool) -> Iterator[str]:
     """Refuse each request that is not Σ αy of an imputed variable, with α from the weights."""
     yield from _indirect_uses(design)
+    yield from _variables_that_use_weights(design)
     for key, request in _requests_of_imputed_variables(design):
         statistic = STATISTICS[request.statistic]
         nearest = "expected-value" if statistic.function_of_totals else "corrected"
@@ -94,6 +97,15 @@ def only_weighted_sums(design: Design, covers_domain_totals: bool) -> Iterator[s
             and not covers_domain_totals
         ):
             yield f"{key} does not cover the total of a domain. Use `{nearest}`."
+
+
+def _variables_that_use_weights(design: Design) -> Iterator[str]:
+    """Refuse them in a model or a domain, both of which the published formulas take as fixed."""
+    order = ChainOrder(design)
+    for key, request in _requests_of_imputed_variables(design):
+        users = order.weights_users_behind([*request.of, *request.domain_columns()])
+        if users:
+            yield f"{key} does not cover `{users[0]}`, which uses the weights. Use `corrected`."
 
 
 def _keyed_requests(design: Design) -> Iterator[tuple[str, Estimate]]:

@@ -1,0 +1,58 @@
+"""The variables that a replicate's weights move, even where no value is imputed again.
+
+A decile, or an income relative to the median, is itself an estimate. So wherever imputed values are
+taken as observed, as for `se_naive`, such variables are still derived again in each replicate.
+"""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from survboot.chain.deriving_step import DerivingStep
+from survboot.chain.full_sample import FullSample
+from survboot.chain.step import ChainState, ChainStep, StepOutput, steps_behind
+
+
+def steps_as_observed(data: FullSample, names: Iterable[str]) -> list[ChainStep]:
+    """Return the steps that give some variables in a replicate that imputes nothing again.
+
+    They are those that use the weights, and those that derive something from their results.
+    """
+    moved: set[str] = set()
+    steps: list[ChainStep] = []
+    for step in data.chain:
+        if not isinstance(step, DerivingStep):
+            steps += [_KeptImputations(name, data) for name in step.outputs if name in moved]
+        elif step.uses_weights or moved.intersection(step.varying_inputs):
+            steps.append(step)
+            moved.update(step.outputs)
+    return steps_behind(steps, names)
+
+
+def variables_of_weights_alone(chain: Iterable[ChainStep]) -> set[str]:
+    """Return the variables that differ between replicates, though they rest on no imputed value."""
+    names: set[str] = set()
+    for step in chain:
+        if isinstance(step, DerivingStep) and names.issuperset(step.varying_inputs):
+            names.update(step.outputs)
+        else:
+            names.difference_update(step.outputs)
+    return names
+
+
+class _KeptImputations(ChainStep):
+    """For a variable that is derived and then imputed, it puts the full sample's values in gaps."""
+
+    def __init__(self, name: str, data: FullSample) -> None:
+        self.name = name
+        self.outputs = [name]
+        self.varying_inputs = [name]
+        self._completed = data.completed[name].values
+        self._gaps = np.zeros(data.sample.size, bool)
+        if name in data.imputed:
+            self._gaps = data.imputed[name].status.gaps[name]
+
+    def apply(self, state: ChainState) -> StepOutput:
+        derived = state.values[self.name]
+        is_kept = self._gaps | np.isnan(derived)
+        return StepOutput({self.name: np.where(is_kept, self._completed, derived)})
