@@ -1,6 +1,5 @@
 """Read the margin files of a design into it, so that the design alone repeats the run."""
 
-import re
 from dataclasses import replace
 from pathlib import Path
 
@@ -8,6 +7,7 @@ import numpy as np
 
 from survboot.design.columns import Columns
 from survboot.design.needs import require_columns
+from survboot.design.other_files import about_other_file
 from survboot.errors import SurvbootError, quoted
 from survboot.files.cells import as_numbers
 from survboot.files.read import read_table
@@ -17,8 +17,6 @@ from survboot.spec.input import Input
 from survboot.spec.weighting import Calibrate, Margin, Step
 
 _FILL_IN = "Every row of a margin needs its levels and its total: fill them in."
-# The end of a message that offers a key which holds for the data's file alone.
-_REMEDY_FOR_DATA = re.compile(r"[.;] [^.;]*`input\.(sheet|separator).*")
 
 
 def margin_files(analysis: Analysis, folder: Path) -> list[Path]:
@@ -60,11 +58,8 @@ def _with_rows(margin: Margin, key: str, folder: Path, options: Input) -> Margin
         table = read_table(path, Input(missing=missing))
         rows = _rows_of(table, margin.by, key)
     except SurvbootError:
-        try:
+        with about_other_file(key, path, own_keys=None):
             rows = _rows_of(read_table(path, like_data), margin.by, key)
-        except SurvbootError as error:
-            problems = [_about_margin(problem, key, path) for problem in error.problems]
-            raise SurvbootError(*problems) from None
     else:
         if options.decimal == ",":
             _refuse_points_that_may_group(table, key)
@@ -89,16 +84,6 @@ def _refuse_points_that_may_group(table: Table, key: str) -> None:
             "is a thousands separator. Write the totals without thousands separators, and with a "
             "decimal comma if they need one."
         )
-
-
-def _about_margin(problem: str, key: str, path: Path) -> str:
-    """Make a reader's message name the margin and its file, and offer only what works for them."""
-    problem = problem.removeprefix(f"{key}: ").removeprefix(f"{path}: ")
-    problem = problem.replace("the data has no column", "the file has no column")
-    problem = _REMEDY_FOR_DATA.sub(". Save the margin's table alone, as CSV with commas.", problem)
-    if "`input.decimal`" in problem or "`input.encoding`" in problem:
-        problem += " That key holds for the data too: if the two files differ, mend this one."
-    return f"{key}: {problem}"
 
 
 def _rows_of(table: Table, by: tuple[str, ...], key: str) -> tuple[dict[str, str], ...]:

@@ -4,8 +4,7 @@ Each row of the data takes the columns of its one match. So no row is dropped, r
 and the data's row numbers in messages stay true. A joined column is read as its own file spells it.
 """
 
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -17,6 +16,7 @@ from survboot.arrays import Array
 from survboot.design.columns import Columns
 from survboot.design.matching import NO_MATCH, Matches, key_column, match_rows
 from survboot.design.needs import flag_columns, require_columns
+from survboot.design.other_files import about_other_file, columns_without_spelling
 from survboot.errors import Notes, SurvbootError, counted, list_first, quoted
 from survboot.files.read import DataSource, read_table
 from survboot.files.table import Chooser, Table
@@ -26,8 +26,6 @@ from survboot.spec.input import InputWithJoins, Join
 from survboot.spec.weighting import Nonresponse
 
 _MOST_KEYS_NAMED = 3
-# A reader's messages name these keys, of which a joined file has its own.
-_KEYS_OF_READING = ("missing", "separator", "decimal", "encoding", "sheet")
 
 
 class JoinRecord(NamedTuple):
@@ -80,10 +78,10 @@ def read_with_joins(
         return [name for name in names if name in wanted]
 
     table = read_table(data, options, choose_in_data, typed)
-    without_spelling = _columns_without_spelling(table)
+    without_spelling = columns_without_spelling(table)
     records = []
     for file in files:
-        in_file = _columns_without_spelling(file.table)
+        in_file = columns_without_spelling(file.table)
         row_in_file = _rows_to_take(table, file, without_spelling | in_file)
         without_spelling |= in_file.intersection(file.columns)
         _take_columns(table, file, [name for name in file.columns if name in wanted], row_in_file)
@@ -93,7 +91,7 @@ def read_with_joins(
 
 def _read_joined(key: str, join: Join, folder: Path) -> _JoinedFile:
     path = folder / join.file
-    with _about_joined_file(key, join, path):
+    with about_other_file(f"{key} ({join.file})", path, key):
         table = read_table(path, join, partial(_columns_of_joined, join))
     return _JoinedFile(key, join, table)
 
@@ -104,22 +102,6 @@ def _columns_of_joined(join: Join, names: list[str]) -> list[str]:
     if not join.columns:
         return names
     return [name for name in names if name in join.by or name in join.columns]
-
-
-@contextmanager
-def _about_joined_file(key: str, join: Join, path: Path | None = None) -> Iterator[None]:
-    """Make the refusals of the `with` block name the joined file, and the keys that hold for it."""
-    try:
-        yield
-    except SurvbootError as error:
-        problems = []
-        for problem in error.problems:
-            problem = problem.removeprefix(f"{path}: ")
-            problem = problem.replace("the data has no column", "the file has no column")
-            for name in _KEYS_OF_READING:
-                problem = problem.replace(f"input.{name}", f"{key}.{name}")
-            problems.append(f"{key} ({join.file}): {problem}")
-        raise SurvbootError(*problems) from None
 
 
 def _names_after_joins(in_data: list[str], files: Sequence[_JoinedFile]) -> list[str]:
@@ -142,23 +124,12 @@ def _rows_to_take(table: Table, file: _JoinedFile, without_spelling: set[str]) -
     by = file.given.by
     data = Columns(table)
     other = Columns(file.table)
-    with _about_joined_file(file.key, file.given):
+    with about_other_file(file.title, None, file.key):
         their_keys = [key_column(file.table, name) for name in by]
     matches = match_rows([key_column(table, name) for name in by], their_keys, without_spelling)
     _refuse_repeated_keys(file, other, matches)
     _refuse_unmatched_rows(file, data, other, matches)
     return matches.row_in_other
-
-
-def _columns_without_spelling(table: Table) -> set[str]:
-    """Return the columns that their file stores as numbers or dates, as a workbook may any."""
-    file_format = table.detected["format"]
-    if file_format.startswith("text"):
-        return set()
-    types = table.frame.schema
-    if file_format.startswith("xlsx"):
-        return set(types)
-    return {name for name in types if types[name].is_numeric() or types[name].is_temporal()}
 
 
 def _refuse_repeated_keys(file: _JoinedFile, other: Columns, matches: Matches) -> None:
