@@ -99,9 +99,20 @@ def draw_exactly(donors: Partition, weights: Array, cell: Array, uniforms: Array
     whole number of *ticks*. `weights` runs over the donors, and `cell` over the recipients. The
     result holds donors' entries, in the shape of `uniforms` (…, recipients).
     """
-    shares = weights / donors.spread(donors.sums(weights))
-    running = np.append(0, np.cumsum(np.ceil(shares * _TICKS_IN_CELL).astype(np.int64)))
-    before_cell = running[donors.starts]
-    in_cell = running[donors.starts + donors.sizes] - before_cell
-    ticks = before_cell[cell] + (uniforms * in_cell[cell]).astype(np.int64)
+    start = donors.starts[cell]
+    stop = start + donors.sizes[cell]
+    return draw_by_ticks(running_ticks(donors, weights), start, stop, uniforms)
+
+
+def running_ticks(donors: Partition, weights: Array) -> Array:
+    """Return the running sums, from 0, of the donors' shares of their cells' weight, in ticks."""
+    totals = donors.sums(weights)
+    shares = weights / donors.spread(np.where(totals > 0, totals, 1))
+    return np.append(0, np.cumsum(np.ceil(shares * _TICKS_IN_CELL).astype(np.int64)))
+
+
+def draw_by_ticks(running: Array, start: Array, stop: Array, uniforms: Array) -> Array:
+    """Draw a donor from each `start` up to its `stop`. They must have some ticks between them."""
+    before = running[start]
+    ticks = before + (uniforms * (running[stop] - before)).astype(np.int64)
     return np.searchsorted(running, ticks, "right") - 1

@@ -48,10 +48,10 @@ class Neighbours:
 
         # Classes lie further apart, along one more axis, than any two entries of one class.
         diameter = np.linalg.norm(np.ptp(np.hstack([donors, recipients]), axis=1))
-        class_spacing = 4 * diameter + 1
-        coordinates = np.vstack([donors, donor_class * class_spacing])
-        self._recipients = np.vstack([recipients, recipient_class * class_spacing]).T
-        self._distance_limit = class_spacing / 2
+        self._class_spacing = 4 * diameter + 1
+        coordinates = np.vstack([donors, donor_class * self._class_spacing])
+        self._recipients = np.vstack([recipients, recipient_class * self._class_spacing]).T
+        self._distance_limit = self._class_spacing / 2
 
         order = np.lexsort(coordinates)
         starts_point = np.append(True, (np.diff(coordinates[:, order]) != 0).any(axis=0))
@@ -59,8 +59,10 @@ class Neighbours:
         self._tree = KDTree(coordinates[:, order[starts_point]].T)
         self._first_searches: dict[int, _NearestPoints] = {}  # by the `count` of `draw`
 
-    def draw(self, count: int, weights: Array, uniforms: Array) -> Array:
-        """Return a donor for each recipient, drawn by one of the `uniforms`.
+    def draw(
+        self, count: int, weights: Array, uniforms: Array, recipients: Array | None = None
+    ) -> Array:
+        """Return a donor for each recipient, or each of the `recipients`, drawn by the `uniforms`.
 
         The candidates are the `count` nearest donors with a weight above 0, and those tied with the
         last of them. Their chances are in proportion to `weights`, which runs over the donors. Each
@@ -71,12 +73,17 @@ class Neighbours:
         point_weights = np.append(self._points.sums(weights), 0)
         point_donors = np.append(self._points.sums(weights > 0), 0)
 
-        waiting = np.arange(len(uniforms))
+        everyone = np.arange(len(self._recipients))
         search_size = max(_FIRST_SEARCH, count + 2)
         if count not in self._first_searches:
-            self._first_searches[count] = self._search(waiting, search_size)
+            self._first_searches[count] = self._search(everyone, search_size)
         nearest = self._first_searches[count]
+        if recipients is None:
+            recipients = everyone
+        else:
+            nearest = _NearestPoints(nearest.points[:, recipients], nearest.ranks[:, recipients])
 
+        waiting = np.arange(len(recipients))
         points = np.zeros(len(uniforms), np.intp)
         weight_within = np.zeros(len(uniforms))
         while True:
@@ -87,13 +94,17 @@ class Neighbours:
                 return self._donors_within(points, weight_within, weights)
             waiting = waiting[~drawn.is_final]
             search_size *= _WIDENING
-            nearest = self._search(waiting, search_size)
+            nearest = self._search(recipients[waiting], search_size)
+
+    def _query(self, recipients: Array, size: int) -> tuple[Array, Array]:
+        """Return the distances and the points (recipients × size) that the tree finds."""
+        return self._tree.query(
+            self._recipients[recipients], size, distance_upper_bound=self._distance_limit
+        )
 
     def _search(self, recipients: Array, size: int) -> _NearestPoints:
         """Find the `size` nearest points of some recipients."""
-        distances, points = self._tree.query(
-            self._recipients[recipients], size, distance_upper_bound=self._distance_limit
-        )
+        distances, points = self._query(recipients, size)
         distances = np.minimum(distances, self._distance_limit)  # the stand-in's is infinite
         is_further = np.diff(distances, prepend=0) > _TIED_SHARE * distances + _TIED_AMOUNT
         ranks = np.cumsum(is_further, axis=1)

@@ -99,6 +99,11 @@ def replicates_to_assign_anew(imputed: ImputedVariable, values: Values) -> Array
     may_be_missing = [response.observed[name] for name in response.derived_from_imputed]
     for rule in imputed.rules:
         may_be_missing += rule.varying_predictors()
+        size = rule.predictors.size
+        if size is not None and size.name in values:
+            may_be_missing.append(size)
+            changed = (values[size.name] > 0) != (size.values > 0)
+            differs = differs | (changed & status.cases.respondents).any(axis=-1)
         for category in rule.varying_categories():
             levels = category.in_samples(values).values
             missing_in_both = np.isnan(levels) & category.missing

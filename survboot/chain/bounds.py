@@ -10,6 +10,7 @@ from survboot.chain.response import ItemResponse
 from survboot.design.columns import Columns
 from survboot.design.variable import Variable, read_variable
 from survboot.errors import SurvbootError
+from survboot.imputation.gap_bounds import GapBounds
 from survboot.imputation.method import Values
 
 
@@ -49,6 +50,15 @@ class ImputationBounds:
         lower = self.lower.values.take(rows, axis=-1)
         upper = self.upper.values.take(rows, axis=-1)
         return np.minimum(np.maximum(imputed, lower), upper)
+
+    def of_gaps(self, rows: Array, is_bounded: Array) -> GapBounds:
+        """Return some rows' bounds. A missing one is infinite, as are those of unmarked rows."""
+        lower = self.lower.values.take(rows, axis=-1)
+        upper = self.upper.values.take(rows, axis=-1)
+        return GapBounds(
+            np.where(is_bounded & ~np.isnan(lower), lower, -np.inf),
+            np.where(is_bounded & ~np.isnan(upper), upper, np.inf),
+        )
 
     def refuse_crossing(self, gaps: Array, columns: Columns) -> None:
         """Refuse a gap whose lower bound is above its upper one."""

@@ -13,6 +13,7 @@ from survboot.chain.rule import ImputationRule
 from survboot.design.columns import Columns
 from survboot.design.variable import Variable
 from survboot.errors import SurvbootError
+from survboot.imputation.gap_bounds import GapBounds
 from survboot.imputation.method import ImputationMethod, Values
 from survboot.spec.imputation import Imputation
 
@@ -88,6 +89,19 @@ class ImputedVariable:
         if self.bounds is None:
             return imputed
         return self.bounds.in_samples(values).clip(imputed, rows)
+
+    def bounds_to_draw_within(
+        self, rows: Array, values: Values, takes_value: Array | None = None
+    ) -> GapBounds | None:
+        """Return some rows' bounds in those completed samples, or None if draws are only clipped.
+
+        The bounds are those of the first variable. `takes_value` may mark, among all rows, the
+        only ones that lack it. The others take only variables under `together`, from any donor.
+        """
+        if self.bounds is None or self.given.when_outside == "clip":
+            return None
+        is_bounded = np.ones(len(rows), bool) if takes_value is None else takes_value[rows]
+        return self.bounds.in_samples(values).of_gaps(rows, is_bounded)
 
     @property
     def name(self) -> str:

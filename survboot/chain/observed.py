@@ -9,7 +9,7 @@ from survboot.chain.full_sample import FullSample
 from survboot.design.coding import match_level
 from survboot.design.variable import Variable, read_variable, with_spelling
 from survboot.errors import SurvbootError
-from survboot.imputation import method_named
+from survboot.imputation import method_of
 from survboot.spec.imputation import Imputation
 
 _LARGEST_EXACT_WHOLE_NUMBER = 2**53
@@ -23,10 +23,19 @@ def read_observed(name: str, given: Imputation, key: str, data: FullSample) -> V
     sources = [rule.from_ for rule in given.rules if rule.from_]
     as_levels = _is_imputed_as_levels(name, given, sources, key, data)
     remedy = ", or impute text by `hot-deck` or `logistic`"
+    is_scaled = any(rule.scale_by for rule in given.rules)
+    if is_scaled:
+        remedy = ", or impute it in an entry without `scale_by`, which multiplies every variable"
     variable = read_variable(data.columns, name, key, as_levels, data.completed, remedy)
-    if variable.coded is None:
-        return replace(variable, spelling=_spelling(name, sources, key, data) or None)
-    return _with_further_levels(variable, given, sources, key, data)
+    if variable.coded is not None:
+        return _with_further_levels(variable, given, sources, key, data)
+    variable = replace(variable, spelling=_spelling(name, sources, key, data) or None)
+    if is_scaled and variable.boolean:
+        raise SurvbootError(
+            f"{key}: `{name}` is true or false, which `scale_by` cannot multiply. Impute it in an "
+            "entry without `scale_by`."
+        )
+    return variable
 
 
 def value_of_otherwise(variable: Variable, given: Imputation, key: str) -> float:
@@ -58,7 +67,7 @@ def _is_imputed_as_levels(
     name: str, given: Imputation, sources: list[str], key: str, data: FullSample
 ) -> bool:
     """Say whether the variable is held as codes of levels, which only some methods can fill."""
-    if not all(method_named(rule.method).takes_text for rule in given.rules):
+    if not all(method_of(rule).takes_text for rule in given.rules):
         return False
     if _is_text(name, key, data):
         return True

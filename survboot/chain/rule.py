@@ -12,7 +12,7 @@ from survboot.design.predictors import Predictors
 from survboot.design.sample import LinkedWaves
 from survboot.design.variable import Variable, read_variable
 from survboot.errors import Notes, Problems, SurvbootError
-from survboot.imputation import method_named
+from survboot.imputation import method_of
 from survboot.imputation.classes import ClassNotFitted, GapsAndRespondents, ImputationClasses
 from survboot.imputation.method import ImputationMethod, Values
 from survboot.spec import imputation as spec
@@ -57,7 +57,7 @@ class ImputationRule:
     @property
     def method(self) -> type[ImputationMethod]:
         """Return the class of its method, whose attributes say what kind of method that is."""
-        return method_named(self.given.method)
+        return method_of(self.given)
 
     @property
     def _remedy_for_missing_input(self) -> str:
@@ -97,10 +97,30 @@ class ImputationRule:
         remedy = self._remedy_for_missing_input if must_be_complete else None
         rows = np.flatnonzero(cases.gaps | cases.respondents)
         predictors = Predictors(self.given, self.key, data.columns, rows, data.completed, remedy)
+        if self.given.scale_by:
+            predictors.size = self._read_size(self.given.scale_by, cases, data)
         rule = replace(self, predictors=predictors)
         if self.method.measures_distance:
             predictors.distance_scale.update(rule._standard_deviations(cases))
         return rule
+
+    def _read_size(self, name: str, cases: GapsAndRespondents, data: FullSample) -> Variable:
+        """Return the variable under `scale_by`. A respondent that lacks it is merely no donor."""
+        key = f"{self.key}.scale_by"
+        size = read_variable(data.columns, name, key, False, data.completed)
+        if self.is_only_rule:
+            lacking = size.missing & cases.gaps
+            data.columns.refuse_missing(name, key, lacking, self._remedy_for_missing_input)
+        return size
+
+    def _with_scalable_donors(
+        self, cases: GapsAndRespondents, values: Values
+    ) -> GapsAndRespondents:
+        """Under `scale_by`, keep as respondents only those whose size is above 0."""
+        if self.predictors.size is None:
+            return cases
+        size = self.predictors.size.in_samples(values).values
+        return cases._replace(respondents=cases.respondents & (size > 0))
 
     def _copied_column(
         self, source: str, cases: GapsAndRespondents, data: FullSample
@@ -138,7 +158,7 @@ class ImputationRule:
         Where the waves are kept apart, each row gets that of its own wave.
         """
         lacks_input = np.isnan(list(self.inputs({}).values())).any(axis=0)
-        usable = cases.respondents & ~lacks_input
+        usable = self._with_scalable_donors(cases, {}).respondents & ~lacks_input
         waves = cases.sample.waves
         deviations: dict[str, float | Array] = {}
         for name, values in self.predictors.values.items():
@@ -163,7 +183,7 @@ class ImputationRule:
         return categories
 
     def inputs(self, values: Values) -> dict[str, Array]:
-        """Return its classes and predictors in one completed sample, NaN where missing."""
+        """Return its classes, predictors and size in one completed sample, NaN where missing."""
         inputs = {}
         for name, coded in self.classes.items():
             if name in self.imputed_classes and name in values:
@@ -172,6 +192,9 @@ class ImputationRule:
                 inputs[name] = np.where(coded.codes < 0, np.nan, coded.codes)
         for name, variable in self.predictors.variables.items():
             inputs[name] = variable.in_samples(values).values
+        size = self.predictors.size
+        if size is not None:
+            inputs[size.name] = size.in_samples(values).values
         return inputs
 
     def form_classes(
@@ -221,6 +244,7 @@ class ImputationRule:
     ) -> ImputationMethod:
         # A try that fails must leave no warning behind.
         notes_of_try = Notes()
+        cases = self._with_scalable_donors(cases, values)
         classes = self.form_classes(cases, values, notes_of_try, depth)
         method = self.method(classes, self.predictors.over(classes.rows, values))
         notes.extend(note for note in notes_of_try if note not in notes)

@@ -19,12 +19,14 @@ from survboot.chain.assignment import (
     assign_in_replicate,
     replicates_to_assign_anew,
 )
+from survboot.chain.clipping import Clipping, warn_of_piling
 from survboot.chain.full_sample import FullSample
 from survboot.chain.imputed_variable import ImputedVariable
 from survboot.chain.response import ResponseStatus
 from survboot.chain.step import ChainState, ChainStep, StepOutput
 from survboot.design.variable import Variable
 from survboot.errors import Notes
+from survboot.imputation.gap_bounds import GapBounds
 from survboot.imputation.method import DonorMethod, SingleMethod, Values
 from survboot.spec.imputation import Imputation
 
@@ -35,6 +37,7 @@ class _Filled(NamedTuple):
     values: dict[str, Array]
     classes_not_fitted: Array  # How many classes kept the full sample's fit, or were widened.
     has_unfilled_gaps: Array
+    clippings: tuple[Clipping, ...] = ()  # Only in the full sample.
 
 
 class SingleImputation(ChainStep):
@@ -64,7 +67,7 @@ class SingleImputation(ChainStep):
         self.imputed = replace(
             imputed,
             method_of_rule=tuple(self._assignment.methods),
-            completed=self._impute_full_sample(seed),
+            completed=self._impute_full_sample(seed, notes),
         )
 
     @property
@@ -72,10 +75,12 @@ class SingleImputation(ChainStep):
         """Say whether a replicate can give its variables other values."""
         return bool(self.methods) or self.imputed.decided_by_imputation
 
-    def _impute_full_sample(self, seed: int) -> dict[str, Variable]:
+    def _impute_full_sample(self, seed: int, notes: Notes) -> dict[str, Variable]:
         observed = self.imputed.response.observed
         keys = streams.variable_key(seed, self.name)[None]
         filled = self._fill(self._assignment, None, {}, keys)
+        for clipping in filled.clippings:
+            warn_of_piling(self.imputed, clipping, {}, notes)
         values = {name: replicates[0] for name, replicates in filled.values.items()}
         if self.imputed.given.existing == "keep":
             existing = observed[self.name].values
@@ -144,10 +149,18 @@ class SingleImputation(ChainStep):
             values = {**values, self.name: filled[self.name]}
 
         classes_not_fitted = np.zeros(count, int)
+        clippings = []
         for number, method in enumerate(assignment.methods):
             if method is None:
                 continue
-            at_gaps, failed = self._impute(method, block, values, keys, filled)
+            gaps = method.classes.gaps.rows
+            bounds = self.imputed.bounds_to_draw_within(gaps, values, status.to_fill[self.name])
+            at_gaps, failed = self._impute(method, bounds, block, values, keys, filled)
+            if block is None:
+                clippings.append(Clipping(method, at_gaps[self.name]))
+            at_gaps[self.name] = self.imputed.within_bounds(at_gaps[self.name], gaps, values)
+            if self._kept_residuals is not None and not method.random:
+                at_gaps[self.name] = at_gaps[self.name] + self._kept_residuals[gaps]
             for name, imputed in at_gaps.items():
                 self._put_in_gaps(filled[name], imputed, method, status.to_fill[name])
             was_widened = number >= len(self.imputed.rules)
@@ -156,7 +169,8 @@ class SingleImputation(ChainStep):
 
         for name in self.outputs:
             status.share_within_units(name, filled[name])
-        return _Filled(filled, classes_not_fitted, np.full(count, assignment.unfilled.any()))
+        has_unfilled_gaps = np.full(count, assignment.unfilled.any())
+        return _Filled(filled, classes_not_fitted, has_unfilled_gaps, tuple(clippings))
 
     def _before_rules(
         self, status: ResponseStatus, block: Block | None, values: Values, count: int
@@ -179,26 +193,35 @@ class SingleImputation(ChainStep):
     def _impute(
         self,
         method: SingleMethod,
+        bounds: GapBounds | None,
         block: Block | None,
         values: Values,
         keys: Array,
         answers: dict[str, Array],
     ) -> tuple[dict[str, Array], Array]:
-        """Return a method's values (replicates × its gaps), and the classes that failed."""
+        """Return a method's values (replicates × its gaps), and the classes that failed.
+
+        It draws within `bounds`, if there are any. The values are not clipped yet.
+        """
         gaps = method.classes.gaps.rows
         places = method.classes.sample.stream_places(gaps) if method.random else 0
         uniforms = streams.uniforms_at(keys, places)
-        at_gaps = {}
-        if isinstance(method, DonorMethod):
+        if not isinstance(method, DonorMethod):
+            if bounds is None:
+                imputed, failed = method.impute(block, values, uniforms)
+            else:
+                imputed, failed = method.impute_within(bounds, block, values, uniforms)
+            return {self.name: imputed}, failed
+
+        if bounds is None:
             donors, failed = method.donors(block, values, uniforms)
-            respondents = method.classes.respondents.rows
-            for name in self.outputs:
-                at_gaps[name] = _donated(answers[name], respondents, donors, name in values)
         else:
-            at_gaps[self.name], failed = method.impute(block, values, uniforms)
-        at_gaps[self.name] = self.imputed.within_bounds(at_gaps[self.name], gaps, values)
-        if self._kept_residuals is not None and not method.random:
-            at_gaps[self.name] = at_gaps[self.name] + self._kept_residuals[gaps]
+            donors, failed = method.donors_within(bounds, block, values, uniforms)
+        respondents = method.classes.respondents.rows
+        at_gaps = {}
+        for name in self.outputs:
+            donated = _donated(answers[name], respondents, donors, name in values)
+            at_gaps[name] = method.scaled(donated, donors, values, values)
         return at_gaps, failed
 
     def _put_in_gaps(

@@ -36,6 +36,7 @@ class Predictors:
         terms: The model's columns.
         distance_scale: What each predictor is divided by, under a method that needs a distance.
             It is one number, or one for each row.
+        size: The variable by which a donor's values are scaled, under `scale_by`. It is no term.
     """
 
     def __init__(
@@ -51,6 +52,7 @@ class Predictors:
         self._key = f"{key}.predictors"
         self.varying = [name for name in spec.predictors if name in imputed]
         self.distance_scale: dict[str, float | Array] = {}
+        self.size: Variable | None = None
         self.variables: dict[str, Variable] = {}
         problems = Problems()
         for name in spec.predictors:
@@ -105,6 +107,8 @@ class Predictors:
         other.variables = {
             name: variable.in_samples(values) for name, variable in self.variables.items()
         }
+        if self.size is not None:
+            other.size = self.size.in_samples(values)
         other.terms = other._terms(rows)
         return other
 

@@ -20,6 +20,8 @@ from survboot.imputation.regression import (
     RatioImputation,
     RegressionImputation,
 )
+from survboot.imputation.scaled import ScaledHotDeck, ScaledNearest
+from survboot.spec.imputation import Rule
 
 SINGLE: dict[str, type[SingleMethod]] = {
     "mean": MeanImputation,
@@ -36,6 +38,11 @@ MULTIPLE: dict[str, type[MultipleMethod]] = {
     "logistic": LogisticImputation,
     "pmm": PredictiveMeanMatching,
 }
+# What takes a method's place under `scale_by`.
+SCALED: dict[str, type[SingleMethod]] = {
+    "hot-deck": ScaledHotDeck,
+    "nearest": ScaledNearest,
+}
 
 
 def method_named(name: str) -> type[ImputationMethod]:
@@ -43,6 +50,13 @@ def method_named(name: str) -> type[ImputationMethod]:
     if name in MULTIPLE:
         return MULTIPLE[name]
     return SINGLE[name]
+
+
+def method_of(rule: Rule) -> type[ImputationMethod]:
+    """Return a rule's method. Unlike `method_named`, it knows that scaled donors do not copy."""
+    if rule.scale_by:
+        return SCALED[rule.method]
+    return method_named(rule.method)
 
 
 def copying_methods_like(name: str) -> str:

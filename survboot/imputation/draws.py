@@ -13,6 +13,7 @@ from survboot.arrays import Array, streams
 from survboot.arrays.solve import Factorised
 from survboot.design.predictors import Predictors
 from survboot.imputation.classes import ImputationClasses
+from survboot.imputation.gap_bounds import GapBounds
 from survboot.imputation.linear import LinearFit
 from survboot.imputation.method import ImputationMethod
 from survboot.imputation.regressors import Regressors
@@ -90,6 +91,10 @@ class MultipleMethod(ImputationMethod):
     @abstractmethod
     def draw(self, fit: ModelFit, inputs: ImputationDraw) -> Array:
         """Draw the parameters, and then the gaps' values (replicates, imputations, gaps)."""
+
+    def draw_within(self, bounds: GapBounds, fit: ModelFit, inputs: ImputationDraw) -> Array:
+        """Draw the values within the bounds where that is possible. The caller clips the rest."""
+        return self.draw(fit, inputs)
 
     def residuals(self, responses: Array) -> Array:
         """Return the residuals of `responses` (responses × respondents) on the predictors."""

@@ -10,6 +10,7 @@ from survboot.arrays.block import Block
 from survboot.arrays.cached import cached
 from survboot.design.predictors import Predictors
 from survboot.imputation.classes import ImputationClasses
+from survboot.imputation.gap_bounds import EligibleRespondents, GapBounds
 
 # The fits that could not be made as asked. The key is a warning's code and a variable's name, and
 # the value a mask (replicates × imputation classes).
@@ -62,6 +63,11 @@ class ImputationMethod:
         """Return the observed value of each entry of `classes.respondents`."""
         return self.classes.respondents.pick(self.classes.observed.values)
 
+    @cached
+    def eligible(self) -> EligibleRespondents:
+        """Return what finds the respondents that give each gap a value within its bounds."""
+        return EligibleRespondents(self.classes)
+
     def answers_in(self, values: Values) -> Array:
         """Return the respondents' values (…, respondents), from `values` if it has the variable."""
         name = self.classes.name
@@ -101,6 +107,15 @@ class SingleMethod(ImputationMethod, ABC):
         """
         return self.expected(block, values)
 
+    def impute_within(
+        self, bounds: GapBounds, block: Block | None, values: Values, uniforms: Array
+    ) -> tuple[Array, Array]:
+        """Impute, and draw within the bounds where that is possible. The caller clips the rest.
+
+        A deterministic method has nothing to draw.
+        """
+        return self.impute(block, values, uniforms)
+
 
 class DonorMethod(SingleMethod):
     """A method that gives a gap the value of one respondent, who can also give other variables."""
@@ -112,6 +127,33 @@ class DonorMethod(SingleMethod):
     @abstractmethod
     def donors(self, block: Block | None, values: Values, uniforms: Array) -> tuple[Array, Array]:
         """Return each gap's donor as an entry of `classes.respondents`, and the failed classes."""
+
+    def donors_within(
+        self, bounds: GapBounds, block: Block | None, values: Values, uniforms: Array
+    ) -> tuple[Array, Array]:
+        """Return donors that give values within the bounds, and the failed classes.
+
+        By default they are drawn in proportion to d*, as in a hot deck.
+        """
+        weights = self.classes.replicate_weights(block)
+        on_keys = self.bounds_on_keys(bounds, values)
+        return self.eligible.draw(self.keys(values), on_keys, weights, uniforms)
+
+    def keys(self, values: Values) -> Array:
+        """Return the number (…, respondents) that decides for which gaps each is eligible."""
+        return self.answers_in(values)
+
+    def bounds_on_keys(self, bounds: GapBounds, values: Values) -> GapBounds:
+        """Return the bounds within which a donor's key gives each gap a value within `bounds`."""
+        return bounds
+
+    def scaled(self, donated: Array, donors: Array, of_donors: Values, of_gaps: Values) -> Array:
+        """Return what the gaps take, given their donors' own values (replicates × gaps).
+
+        By default they take them as they are. `of_donors` and `of_gaps` hold the completed samples
+        from which the donors and the gaps have their other variables.
+        """
+        return donated
 
     def expected(self, block: Block | None, values: Values) -> tuple[Array, Array]:
         """Refuse to give expected values. A donor method that is `adjustable` overrides this."""
@@ -128,3 +170,9 @@ class DonorMethod(SingleMethod):
         class_of_gap = self.classes.gaps.cells
         place_in_class = (uniforms * respondents.sizes[class_of_gap]).astype(np.intp)
         return respondents.starts[class_of_gap] + place_in_class
+
+    def lookalikes_within(self, bounds: GapBounds, values: Values, uniforms: Array) -> Array:
+        """Draw lookalikes whose real answers give values within the bounds."""
+        equal_weights = np.ones((1, len(self.classes.respondents)))
+        on_keys = self.bounds_on_keys(bounds, values)
+        return self.eligible.draw(self.keys({}), on_keys, equal_weights, uniforms)[0]

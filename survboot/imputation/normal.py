@@ -3,10 +3,11 @@
 import numpy as np
 
 from survboot.arrays import Array, streams
-from survboot.arrays.solve import Factorised
+from survboot.arrays.solve import Factorised, divide
 from survboot.design.predictors import Predictors
 from survboot.imputation.classes import ImputationClasses
 from survboot.imputation.draws import SPREAD, VALUES, ImputationDraw, ModelFit, MultipleMethod
+from survboot.imputation.gap_bounds import GapBounds
 
 # Where more than this share of the values is needed, it is quicker to draw them all.
 _SHARE_TO_DRAW_ALL = 0.6
@@ -84,3 +85,33 @@ class Normal(MultipleMethod):
         errors = streams.normal(streams.derive(keys[replicate], inputs.ids[gap, None]))
         values[replicate, :, gap] += sigma[replicate, :, gaps.cells[gap]] * errors
         return values
+
+    def draw_within(self, bounds: GapBounds, fit: ModelFit, inputs: ImputationDraw) -> Array:
+        """Draw the gaps' values from the normal distribution that is truncated at their bounds."""
+        beta, sigma = self.draw_parameters(fit, inputs)
+        mean = self._predict(beta, inputs.at_gaps)
+        spread = self.classes.gaps.spread(sigma)
+        # A fit without error has only its mean to give. Its bounds on z are then both 0.
+        lowest = divide(bounds.lower - mean, spread, 0)
+        highest = divide(bounds.upper - mean, spread, 0)
+        uniforms = streams.uniform(inputs.words(VALUES, inputs.ids))
+        return mean + spread * truncated_normal(lowest, highest, uniforms)
+
+
+def truncated_normal(lowest: Array, highest: Array, uniforms: Array) -> Array:
+    """Return standard normal numbers between a = `lowest` and b = `highest`, by inversion.
+
+        z = Φ⁻¹((1 − u) Φ(a) + u Φ(b))
+
+    Far out, Φ rounds to 0 or to 1. So an interval above 0 is mirrored to below it, and Φ is kept
+    as its logarithm.
+    """
+    from scipy.special import log_ndtr, ndtri_exp
+
+    is_mirrored = lowest > 0
+    a = np.where(is_mirrored, -highest, lowest)
+    b = np.where(is_mirrored, -lowest, highest)
+    u = np.where(is_mirrored, 1 - uniforms, uniforms)
+    z = ndtri_exp(np.logaddexp(np.log1p(-u) + log_ndtr(a), np.log(u) + log_ndtr(b)))
+    z = np.minimum(np.maximum(z, a), b)  # Rounding must not lead outside.
+    return np.where(is_mirrored, -z, z)

@@ -3,8 +3,11 @@
 import numpy as np
 
 from survboot.arrays import Array, streams
+from survboot.arrays.eligible_donors import EligibleDonors
+from survboot.arrays.eligible_neighbours import NearPredictions
 from survboot.imputation.classes import entries_of_class
 from survboot.imputation.draws import TIES, VALUES, ImputationDraw, ModelFit
+from survboot.imputation.gap_bounds import GapBounds, in_sample
 from survboot.imputation.normal import Normal
 
 _NEAREST_DONORS = 5
@@ -21,14 +24,7 @@ class PredictiveMeanMatching(Normal):
         """Draw a donor's value for each gap (replicates, imputations, gaps)."""
         respondents = self.classes.respondents
         gaps = self.classes.gaps
-        drawn_coefficients = self.draw_parameters(fit, inputs)[0]
-        gap_predictions = gaps.predict(drawn_coefficients, inputs.at_gaps)
-        donor_predictions = respondents.predict(fit.coefficients, inputs.at_respondents)
-        if self.classes.waves_apart:
-            # Predictions that are equal but for rounding must tie, or rounding would pick donors.
-            step = self._smallest_steps()
-            gap_predictions = np.rint(gap_predictions / gaps.spread(step))
-            donor_predictions = np.rint(donor_predictions / respondents.spread(step))
+        gap_predictions, donor_predictions = self._predictions(fit, inputs)
         uniforms = streams.uniform(inputs.words(VALUES, inputs.ids))
         tie_breakers = streams.uniform(inputs.words(TIES, inputs.ids))
 
@@ -49,6 +45,46 @@ class PredictiveMeanMatching(Normal):
             )
             values[recipients] = self.answers[donors][chosen]
         return values
+
+    def draw_within(self, bounds: GapBounds, fit: ModelFit, inputs: ImputationDraw) -> Array:
+        """Draw for each gap one of the nearest donors among those with a value within its bounds.
+
+        If none of those has a weight in the replicate, they take the full sample's.
+        """
+        gap_predictions, donor_predictions = self._predictions(fit, inputs)
+        uniforms = streams.uniform(inputs.words(VALUES, inputs.ids))
+        tie_breakers = streams.uniform(inputs.words(TIES, inputs.ids))
+
+        # Imputations that share their fit and their bounds are matched at once.
+        replicates, imputations = gap_predictions.shape[:2]
+        are_alike = donor_predictions.shape[1] == 1 and not bounds.vary
+        values = np.empty(gap_predictions.shape)
+        for replicate, number in np.ndindex(replicates, 1 if are_alike else imputations):
+            recipients = (replicate, slice(None) if are_alike else number)
+            chosen = draw_near_eligible_donors(
+                self.eligible.in_sample(self.answers, bounds, replicate, number),
+                in_sample(donor_predictions, replicate, number),
+                (inputs.weights[replicate, 0], self.classes.fit_weights),
+                gap_predictions[recipients],
+                uniforms[recipients],
+                tie_breakers[recipients],
+            )
+            values[recipients] = self.answers[chosen]
+        return values
+
+    def _predictions(self, fit: ModelFit, inputs: ImputationDraw) -> tuple[Array, Array]:
+        """Return the gaps' predictions from drawn coefficients, and the donors' from the fit's."""
+        respondents = self.classes.respondents
+        gaps = self.classes.gaps
+        drawn_coefficients = self.draw_parameters(fit, inputs)[0]
+        gap_predictions = gaps.predict(drawn_coefficients, inputs.at_gaps)
+        donor_predictions = respondents.predict(fit.coefficients, inputs.at_respondents)
+        if self.classes.waves_apart:
+            # Predictions that are equal but for rounding must tie, or rounding would pick donors.
+            step = self._smallest_steps()
+            gap_predictions = np.rint(gap_predictions / gaps.spread(step))
+            donor_predictions = np.rint(donor_predictions / respondents.spread(step))
+        return gap_predictions, donor_predictions
 
     def _smallest_steps(self) -> Array:
         """Return, for each class, the least difference between predictions that counts."""
@@ -106,6 +142,27 @@ def draw_near_donors(
         tie = tie_of_donor[drawn]
         drawn = _draw_between(cumulative_weights, bounds[tie], bounds[tie + 1], tie_breakers)
     return order[drawn]
+
+
+def draw_near_eligible_donors(
+    eligible: EligibleDonors,
+    donor_predictions: Array,
+    weights: tuple[Array, Array],
+    gap_predictions: Array,
+    uniforms: Array,
+    tie_breakers: Array,
+    count: int = _NEAREST_DONORS,
+) -> Array:
+    """Draw as `draw_near_donors` does, among each gap's eligible donors, and in all classes.
+
+    `weights` holds the donors' weights, and the spare ones of `EligibleDonors.weights_for`.
+    """
+    chosen = np.empty(gap_predictions.shape, np.intp)
+    for gaps, their_weights in eligible.weights_for(*weights):
+        chosen[..., gaps] = NearPredictions(eligible, donor_predictions, their_weights).draw(
+            count, gaps, gap_predictions[..., gaps], uniforms[..., gaps], tie_breakers[..., gaps]
+        )
+    return chosen
 
 
 def _draw_between(cumulative: Array, start: Array, stop: Array, uniforms: Array) -> Array:

@@ -144,7 +144,7 @@ def _is_in_model(relation: Relation, method: ImputationMethod) -> bool:
     (name,) = relation.names
     if relation.has_levels:
         return name in rule.predictors and method.predictors.is_categorical(name)
-    return name in rule.predictors or name == rule.from_
+    return name in rule.predictors or name in (rule.from_, rule.scale_by)
 
 
 def _with_levels_moved(imputed: Array, levels: Array, errors: Array) -> Array:

@@ -20,6 +20,7 @@ SINGLE_METHODS = [
 ]
 MULTIPLE_METHODS = ["normal", "logistic", "pmm"]
 _DONOR_METHODS = ("hot-deck", "nearest")
+_DRAWING_WITHIN_BOUNDS = (*_DONOR_METHODS, "random-regression", "pmm", "normal")
 _WITHOUT_PREDICTORS = ("mean", "hot-deck", "cluster-mean")
 _WITHOUT_WEIGHT_AS_PREDICTOR = ("ratio", "cluster-mean", "copy", *_DONOR_METHODS)
 
@@ -31,6 +32,7 @@ class Rule(Predicting):
     min_respondents: Count | None = None  # a smaller class borrows from the class above it
     fit_weights: Literal["survey", "none", "predictor"] = "survey"
     from_: Name | None = Field(default=None, alias="from")  # the column that `copy` takes
+    scale_by: Name | None = None  # a size, by which a donor's values are scaled to the gap
 
     @model_validator(mode="after")
     def _predictors_suit_method(self) -> Self:
@@ -70,6 +72,21 @@ class Rule(Predicting):
             )
         return self
 
+    @model_validator(mode="after")
+    def _scale_by_has_donors(self) -> Self:
+        if self.scale_by and self.method not in _DONOR_METHODS:
+            raise ValueError(
+                f"`scale_by` is for the donors of `hot-deck` and `nearest`, not for "
+                f"`{self.method}`. Use one of those; or remove it, and name `{self.scale_by}` "
+                "under the `predictors` of `ratio` or of another model."
+            )
+        return self
+
+    @property
+    def can_draw_within_bounds(self) -> bool:
+        """Whether `when_outside: draw` applies to the method."""
+        return self.method in _DRAWING_WITHIN_BOUNDS
+
     @property
     def multiple(self) -> bool:
         """Whether the method is one of multiple imputation."""
@@ -94,6 +111,7 @@ class Imputation(Rule, Restricted):
     per: Names = ()  # a unit whose rows all get one value
     otherwise: Constant | None = None  # the value of the rows that were not asked
     bounds: Bounds | None = None
+    when_outside: Literal["clip", "draw"] = "clip"  # how the random rules keep to the bounds
 
     @model_validator(mode="after")
     def _existing_values_can_be_kept(self) -> Self:
@@ -142,6 +160,22 @@ class Imputation(Rule, Restricted):
             )
         return self
 
+    @model_validator(mode="after")
+    def _draws_have_bounds_and_chance(self) -> Self:
+        if self.when_outside == "clip":
+            return self
+        if not any(rule.can_draw_within_bounds for rule in self.rules):
+            raise ValueError(
+                "`when_outside: draw` is for `hot-deck`, `nearest`, `random-regression`, `pmm` and "
+                f"`normal`, not for `{self.method}`. Use one of those, or remove the key."
+            )
+        if not self.bounds:
+            raise ValueError(
+                "`when_outside: draw` needs `bounds` to draw within. Add them, as in "
+                "bounds: [bracket_low, bracket_high], or remove the key."
+            )
+        return self
+
     @property
     def rules(self) -> tuple[Rule, ...]:
         """All the rules in the order in which they are tried: this entry, then its fallbacks."""
@@ -151,7 +185,7 @@ class Imputation(Rule, Restricted):
         """Yield the columns that it reads, other than its own variables and the `response` flag."""
         for number, rule in enumerate(self.rules):
             prefix = f"fallback[{number}]." if number else ""
-            for key, name in uses(rule, "predictors", "classes", "from_"):
+            for key, name in uses(rule, "predictors", "classes", "from_", "scale_by"):
                 yield prefix + key, name
         for name in self.where_columns():
             yield "where", name
