@@ -17,16 +17,12 @@ class Clipping(NamedTuple):
     """What one method drew for its gaps in the full sample, before the bounds were applied."""
 
     method: ImputationMethod
-    drawn: Array  # (completed samples × its gaps)
+    drawn: Array  # (…, its gaps)
+    values: Values  # The completed samples so far, which may move the bounds.
 
 
-def warn_of_piling(
-    imputed: ImputedVariable, clipping: Clipping, values: Values, notes: Notes
-) -> None:
-    """Warn if over 20% of a random method's values were clipped.
-
-    `values` holds the completed samples, where there are several.
-    """
+def warn_of_piling(imputed: ImputedVariable, clipping: Clipping, notes: Notes) -> None:
+    """Warn if over 20% of a random method's values were clipped, in all completed samples."""
     method = clipping.method
     if imputed.bounds is None or not method.random:
         return
@@ -37,14 +33,14 @@ def warn_of_piling(
     if not takes_value.any():
         return
 
-    bounds = imputed.bounds.in_samples(values)
+    bounds = imputed.bounds.in_samples(clipping.values)
     lower, upper = bounds.of_gaps(rows, takes_value)
     moved_by = np.abs(bounds.clip(clipping.drawn, rows) - clipping.drawn)
     rounding = ROUNDING * np.abs(method.answers).mean()
     # Where the two bounds are equal the value is known, and clipping gives it.
-    is_clipped = (moved_by > rounding) & (lower < upper)
-    clipped = int(is_clipped[:, takes_value].sum())
-    count = len(is_clipped) * int(takes_value.sum())
+    is_clipped = ((moved_by > rounding) & (lower < upper))[..., takes_value]
+    clipped = int(is_clipped.sum())
+    count = is_clipped.size
     if clipped <= _MANY_CLIPPED * count:
         return
 

@@ -80,7 +80,7 @@ class SingleImputation(ChainStep):
         keys = streams.variable_key(seed, self.name)[None]
         filled = self._fill(self._assignment, None, {}, keys)
         for clipping in filled.clippings:
-            warn_of_piling(self.imputed, clipping, {}, notes)
+            warn_of_piling(self.imputed, clipping, notes)
         values = {name: replicates[0] for name, replicates in filled.values.items()}
         if self.imputed.given.existing == "keep":
             existing = observed[self.name].values
@@ -157,7 +157,7 @@ class SingleImputation(ChainStep):
             bounds = self.imputed.bounds_to_draw_within(gaps, values, status.to_fill[self.name])
             at_gaps, failed = self._impute(method, bounds, block, values, keys, filled)
             if block is None:
-                clippings.append(Clipping(method, at_gaps[self.name]))
+                clippings.append(Clipping(method, at_gaps[self.name], values))
             at_gaps[self.name] = self.imputed.within_bounds(at_gaps[self.name], gaps, values)
             if self._kept_residuals is not None and not method.random:
                 at_gaps[self.name] = at_gaps[self.name] + self._kept_residuals[gaps]
