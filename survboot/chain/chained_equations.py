@@ -13,6 +13,7 @@ import numpy as np
 from survboot.arrays import Array, streams
 from survboot.arrays.block import Block
 from survboot.arrays.solve import divide
+from survboot.chain.clipping import Clipping
 from survboot.chain.deriving_step import DerivingStep
 from survboot.chain.imputed_variable import ImputedVariable
 from survboot.chain.moved_by_weights import variables_of_weights_alone
@@ -126,13 +127,19 @@ class ChainedEquations:
         return 8.0 * (imputations + 1) * self.size * arrays
 
     def impute(
-        self, block: Block, replicates: Array, imputations: Array, needed: Array | None = None
+        self,
+        block: Block,
+        replicates: Array,
+        imputations: Array,
+        needed: Array | None = None,
+        clippings: dict[str, Clipping] | None = None,
     ) -> StepOutput:
         """Return all imputed and derived variables, as (replicates, imputations, rows).
 
         `replicates` and `imputations` are the numbers that fix the draws. The full sample is
         replicate 0. `imputations` serves all replicates alike, or has a row for each. `needed`
         (replicates × rows) may mark the only rows whose values the statistics will use.
+        `clippings`, if given, receives each variable's last draw as it was before its bounds.
         """
         keys = {}
         for name, key in self._keys.items():
@@ -158,9 +165,12 @@ class ChainedEquations:
                 values = _derive(self._derived_inputs[name], block, values)
                 _require_defined(equation.method, self._derived_inputs[name], values)
                 its_keys = streams.derive(keys[name], iteration)
-                values[name] = self._draw(
-                    equation, blocks[name], values, its_keys, needed, fallbacks
-                )
+                drawn = self._draw(equation, blocks[name], values, its_keys, needed, fallbacks)
+                if clippings is not None and equation.imputed.bounds:
+                    clippings[name] = Clipping(equation.method, drawn, dict(values))
+                gaps = equation.method.classes.gaps.rows
+                within_bounds = equation.imputed.within_bounds(drawn, gaps, values)
+                values[name] = _with_gaps_filled(equation.imputed, gaps, within_bounds)
         values = _derive(self._derived_later, block, values)
         shape = np.broadcast_shapes(*(each.shape for each in values.values()))
         for name, each in values.items():
@@ -177,7 +187,7 @@ class ChainedEquations:
         needed: Array,
         fallbacks: Fallbacks,
     ) -> Array:
-        """Fit one variable's model on the values so far, and return the variable newly filled."""
+        """Fit one variable's model on the values so far, and draw its gaps, unclipped as yet."""
         method = equation.method
         gaps = method.classes.gaps
         at_respondents, at_gaps = method.regressors.matrices(values)
@@ -189,9 +199,11 @@ class ChainedEquations:
             at_respondents,
             at_gaps,
         )
-        drawn = method.draw(equation.fit_in(block, at_respondents, fallbacks), draw)
-        drawn = equation.imputed.within_bounds(drawn, gaps.rows, values)
-        return _with_gaps_filled(equation.imputed, gaps.rows, drawn)
+        fit = equation.fit_in(block, at_respondents, fallbacks)
+        bounds = equation.imputed.bounds_to_draw_within(gaps.rows, values)
+        if bounds is None:
+            return method.draw(fit, draw)
+        return method.draw_within(bounds, fit, draw)
 
     def expected(self, block: Block) -> StepOutput:
         """Return the imputed variables (replicates × rows), with each gap at its expected value.

@@ -177,6 +177,11 @@ class SubjectReader:
         if shared is not None:
             levels = _values_of_levels(shared, variable, rows)
             labels = shared
+        if method == "scale_by":
+            raise SurvbootError(
+                f"{self.key}: `scale_by` gives `{self.name}` new values, which are no levels, so "
+                "it has no proportions or counts. Impute it in an entry without `scale_by`."
+            )
         if method and len(levels) != 2:
             raise SurvbootError(
                 f"{self.key}: `{method}` gives `{self.name}` values between its levels, so it "
@@ -245,7 +250,8 @@ def _method_that_fills_between_levels(name: str, data: FullSample) -> str | None
     imputation = data.imputed.get(name)
     if imputation is None:
         return None
-    methods = [rule.given.method for rule in imputation.rules if not rule.method.copies]
+    rules = [rule.given for rule in imputation.rules if not rule.method.copies]
+    methods = ["scale_by" if rule.scale_by else rule.method for rule in rules]
     if methods and imputation.status.gaps[name].any():
         return methods[0]
     return None

@@ -8,6 +8,7 @@ from survboot import limits
 from survboot.arrays import Array, streams
 from survboot.arrays.block import Block
 from survboot.chain.chained_equations import ChainedEquations, Equation, start_values
+from survboot.chain.clipping import Clipping, warn_of_piling
 from survboot.chain.derivation import deriving_steps
 from survboot.chain.full_sample import FullSample
 from survboot.chain.imputed_variable import ImputedVariable
@@ -125,7 +126,8 @@ def _imputed_full_sample(completion: Completion, whole_sample: Block, notes: Not
     assert chained is not None
     count = completion.design.variance.imputations
     _check_memory(data, count)
-    drawn = chained.impute(whole_sample, np.zeros(1, int), np.arange(count)).values
+    clippings: dict[str, Clipping] = {}
+    drawn = chained.impute(whole_sample, np.zeros(1, int), np.arange(count), None, clippings).values
     values = {name: drawn[name][0] for name in data.completed}
     completed = {name: replace(data.completed[name], values=values[name]) for name in values}
     data = replace(data, completed=completed, columns=data.columns.copy())
@@ -142,6 +144,8 @@ def _imputed_full_sample(completion: Completion, whole_sample: Block, notes: Not
         )
         imputed.refuse_crossing_bounds(data.columns)
         warn_of_negative_values(imputed, notes)
+        if name in clippings:
+            warn_of_piling(equation.imputed, clippings[name], notes)
         data = data.with_imputed(imputed)
     return data
 

@@ -175,12 +175,18 @@ def _weighting_on_its_own_result(design: Design, order: ChainOrder) -> Iterator[
 
 def _made_up_levels(design: Design) -> Iterator[str]:
     """Values that a model makes up cannot serve as categories."""
+    entry_of_variable = design.imputed
     for key, names in _categorical_roles(design):
         for name in names:
-            if name not in design.impute:
+            if name not in entry_of_variable:
                 continue
-            for rule in design.impute[name].rules:
-                if not method_named(rule.method).copies:
+            for rule in design.impute[entry_of_variable[name]].rules:
+                if rule.scale_by:
+                    yield (
+                        f"{key}: `scale_by` gives `{name}` new values, which are no levels. "
+                        "Impute it in an entry without `scale_by`."
+                    )
+                elif not method_named(rule.method).copies:
                     yield (
                         f"{key}: `{rule.method}` gives `{name}` new values, which are no levels. "
                         f"Impute it by {copying_methods_like(rule.method)}."

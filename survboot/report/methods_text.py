@@ -125,7 +125,8 @@ def _on_imputed_variable(item: Record) -> str:
     if item["donor_of"]:
         text += f", from the donors of {item['donor_of']}"
     if item["at_bounds"] is not None:
-        text += f", and kept within bounds, on which {item['at_bounds']:,} lie"
+        how = "drawn" if item["when_outside"] == "draw" else "kept"
+        text += f", and {how} within bounds, on which {item['at_bounds']:,} lie"
     if item["before_weighting"]:
         text += ", once, before the weighting"
     return text + "."
@@ -140,6 +141,8 @@ def _name_rule(rule: Record) -> str:
         text += f" on {', '.join(rule['predictors'])}"
     if rule["classes"]:
         text += f" within classes of {', '.join(rule['classes'])}"
+    if rule["scale_by"]:
+        text += f", with each donor's value scaled by {rule['scale_by']}"
     return text
 
 

@@ -272,7 +272,8 @@ def chain_sections(design: _Description) -> list[Section]:
             rows += _imputation_step_rows(name, imputations[step["variable"]])
     # One variable that one rule imputes takes two rows.
     is_one_plain_imputation = bool(imputations) and len(rows) <= 2
-    if not rows or is_one_plain_imputation:
+    is_scaled = any(rule["scale_by"] for each in imputations.values() for rule in each["rules"])
+    if not rows or (is_one_plain_imputation and not is_scaled):
         return []
     return [Section("The chain, in order", ["step", "imputed rows"], rows)]
 
@@ -289,7 +290,8 @@ def _imputation_step_rows(name: str, imputation: _Description) -> list[list[str]
     for position, rule in enumerate(imputation["rules"], 1):
         rows.append([f"{_INDENT}rule {position}: {_rule_text(rule)}", f"{rule['filled']:,}"])
     if imputation["at_bounds"] is not None:
-        rows.append([f"{_INDENT}on a bound", f"{imputation['at_bounds']:,}"])
+        how = "drawn within bounds, and " if imputation["when_outside"] == "draw" else ""
+        rows.append([f"{_INDENT}{how}on a bound", f"{imputation['at_bounds']:,}"])
     if imputation["set_otherwise"] is not None:
         not_asked = f"{_INDENT}not asked, and set by `otherwise`"
         rows.append([not_asked, f"{imputation['set_otherwise']:,}"])
@@ -303,4 +305,6 @@ def _rule_text(rule: _Description) -> str:
         text += f" on {', '.join(rule['predictors'])}"
     if rule["classes"]:
         text += f" within {', '.join(rule['classes'])}"
+    if rule["scale_by"]:
+        text += f", scaled by {rule['scale_by']}"
     return text

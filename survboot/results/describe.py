@@ -187,6 +187,7 @@ def _imputation(fitted: FittedSurvey, name: str, fallbacks: FallbackCounts) -> D
         "set_otherwise": set_otherwise,
         "at_bounds": imputed.count_at_bounds() if imputed.bounds and is_first else None,
         "before_weighting": name in fitted.completion.held_fixed,
+        "when_outside": imputed.given.when_outside if imputed.bounds and is_first else None,
     }
 
 
@@ -210,6 +211,7 @@ def _rules(imputed: ImputedVariable, name: str) -> list[Description]:
             "classes": list(rule.classes),
             "from": rule.from_,
             "filled": count,
+            "scale_by": rule.scale_by,
         }
         for rule, count in zip(imputed.given.rules, filled.tolist())
     ]
