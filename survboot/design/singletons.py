@@ -2,7 +2,8 @@
 
 One unit gives no variance. Where no sampling lies above the group, its whole variance is at stake,
 and the design's `singletons` rule decides: fail, treat it as take-all, or merge it with a
-neighbour. Below a sampled stage only a small share is at stake, and the group counts as take-all.
+neighbour. Below a sampled stage the group counts as take-all. The stages above then hold the share
+1 − F of its variance, F being the product of their fractions, and the rest is lost.
 """
 
 from typing import NamedTuple
@@ -15,6 +16,7 @@ from survboot.design.grouping import Grouping, StageInput, number_units
 from survboot.errors import Notes, SurvbootError, counted
 
 _MOST_NAMED = 5  # groups in one message
+_ROUNDING = 0.02  # relative, in a fraction that was typed with two digits
 _EFFECT_OF_RULE = {
     "certainty": "count as take-all, which understates the variance if they were sampled",
     "collapse": "are merged with their neighbours, which tends to overstate the variance",
@@ -47,12 +49,7 @@ def settle_singletons(
 
     below_sampling = singleton & (source.fraction_above(grouping) < 1)
     if below_sampling.any():
-        notes.add(
-            "later_singletons",
-            f"{source.key}: {counted(below_sampling.sum(), 'group')} with one sampled unit "
-            f"({_name_groups(source, grouping, below_sampling)}) count as take-all, so the "
-            "variance lacks their small share of this stage.",
-        )
+        _warn_of_later_singletons(source, grouping, fraction, below_sampling, notes)
     take_all = singleton | (fraction == 1)
     return SettledGroups(grouping, fraction, take_all, uncollapsed)
 
@@ -62,6 +59,47 @@ def _is_singleton(source: StageInput, grouping: Grouping, fraction: Array) -> Ar
         # Units that are drawn independently each have a variance of their own.
         return np.zeros(len(fraction), bool)
     return (grouping.sizes == 1) & (fraction < 1)
+
+
+def _warn_of_later_singletons(
+    source: StageInput, grouping: Grouping, fraction: Array, singleton: Array, notes: Notes
+) -> None:
+    message = (
+        f"{source.key}: {counted(singleton.sum(), 'group')} with one sampled unit "
+        f"({_name_groups(source, grouping, singleton)}) count as take-all."
+    )
+    largest_above = source.fraction_above(grouping)[singleton].max()
+    if largest_above > 0:
+        message += (
+            " So the SEs lack part of this stage's variance, and the sample cannot show how much. "
+            "The loss grows with the sampling fraction above them, which is up to "
+            f"{100 * largest_above:.3g}%. For cautious SEs, give `weight`, and leave the counts "
+            "out of `stages`."
+        )
+    else:
+        message += " A stage above has no count, so its variance already holds theirs."
+    if _looks_like_a_second_phase(source, grouping, fraction, singleton):
+        message += (
+            " If this stage is a second phase, drawn across the units of the stage above, keep the "
+            "whole first phase in the file, and put the weighting step `subsample` in its place."
+        )
+    notes.add("later_singletons", message)
+
+
+def _looks_like_a_second_phase(
+    source: StageInput, grouping: Grouping, fraction: Array, singleton: Array
+) -> bool:
+    """Say whether the singletons seem to have been drawn across the units above, not within them.
+
+    One unit out of N has a fraction of 1/N, so any other fraction is a sign of that. Another is a
+    stage with strata, although no unit above has two units to tell apart.
+    """
+    if source.given.strata and grouping.units == len(source.parent_fraction):
+        return True
+    if source.given.fraction is None:
+        return False
+    population = 1 / fraction[singleton]
+    return bool((np.abs(population - population.round()) > _ROUNDING * population).any())
 
 
 def _refuse_or_warn(

@@ -19,9 +19,10 @@ from survboot.estimands.tabulation import Tabulation, tabulate
 from survboot.fit.order import ChainOrder
 from survboot.fit.survey import level_of
 from survboot.imputation import method_named
+from survboot.loading.later_phases import warn_of_later_phases
 from survboot.spec.design import Design
 from survboot.spec.estimate import Estimate
-from survboot.spec.weighting import Calibrate, Nonresponse
+from survboot.spec.weighting import Calibrate, Nonresponse, Subsample
 from survboot.variance.settings import warn_of_unused_settings
 
 
@@ -61,6 +62,7 @@ def tabulate_levels_of_implicates(
     warn_of_unused_settings(design, notes)
     _warn_of_unused_calibrations(design, first.sample, list(requests_of_level), notes)
     _warn_of_variables_held_fixed(tabulations[0], notes)
+    warn_of_later_phases(tabulations[0].survey, notes)
     for other in implicates[1:]:
         for note in other.notes:
             notes.add_new_codes([note])
@@ -92,7 +94,10 @@ def _raise_with_other_faults(
     rules = [rule for given in design.impute.values() for rule in given.rules]
     needs_stages = design.waves or any(method_named(rule.method).needs_psus for rule in rules)
     if weights.any() and not needs_stages:
-        steps = tuple(step for step in design.weighting if isinstance(step, Nonresponse))
+        # These steps say which rows need values.
+        steps = tuple(
+            step for step in design.weighting if isinstance(step, Nonresponse | Subsample)
+        )
         numbered = enumerate(design.estimates, start=1)
         requests = {number: request for number, request in numbered if not request.stage}
         with problems.gathering():

@@ -14,6 +14,8 @@ from survboot.inference.infer import Inference
 from survboot.inference.messages import MESSAGES
 from survboot.loading.survey import LoadedSurvey
 from survboot.results.rows import LAST_KEYS, Row, finite, in_order, name_row, row_identity
+from survboot.spec.weighting import Subsample
+from survboot.variance.second_component.phase_cautions import UNDEFINED_WITH_PHASES
 
 # What `publish.suppress` blanks. The counts and the degrees of freedom stay, since they say why.
 _SUPPRESSED_FIGURES = (
@@ -88,7 +90,7 @@ def assemble_rows(
     for part in parts:
         for place in np.flatnonzero(part.takes_t_instead):
             part.rows[place]["interval"] = "t"
-    _warn_of_flags(assembled.rows, list(inferences.values()), notes)
+    _warn_of_flags(assembled.rows, list(inferences.values()), _messages(survey), notes)
     if survey.design.publish.suppress:
         _suppress(assembled)
     return assembled
@@ -164,9 +166,18 @@ def _suppress(assembled: AssembledRows) -> None:
             assembled.replicates.second[:, place] = np.nan
 
 
-def _warn_of_flags(rows: list[Row], inferences: list[Inference], notes: Notes) -> None:
+def _messages(survey: LoadedSurvey) -> Mapping[str, str]:
+    """Return each flag's message, in the words that suit the design."""
+    if any(isinstance(step, Subsample) for step in survey.design.weighting):
+        return MESSAGES | {"response_variance_undefined": UNDEFINED_WITH_PHASES}
+    return MESSAGES
+
+
+def _warn_of_flags(
+    rows: list[Row], inferences: list[Inference], messages: Mapping[str, str], notes: Notes
+) -> None:
     already_told = {note.code for note in notes}
-    for code, message in MESSAGES.items():
+    for code, message in messages.items():
         flagged = [row for row in rows if code in row["flags"]]
         if code in already_told or not flagged:
             continue

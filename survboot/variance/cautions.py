@@ -13,6 +13,7 @@ from survboot.spec.design import Variance
 from survboot.variance.adjusted import adjustable_methods
 from survboot.variance.choice import POOLINGS
 from survboot.variance.estimator import VarianceTask
+from survboot.variance.second_component.phase_cautions import warn_of_supplied_fractions
 from survboot.weighting.calibrate import Calibration
 
 # Half-samples inflate the variance of a model with fewer rows than this for each coefficient.
@@ -29,6 +30,7 @@ def warn_of_settings(task: VarianceTask, notes: Notes) -> None:
         _warn_of_thin_calibrations(task.survey, remedy, notes)
         _warn_of_thin_imputations(task, remedy, notes)
     warn_of_variant(task.survey, task.settings, notes)
+    warn_of_supplied_fractions(task.survey, notes)
 
 
 def _halved_rows(survey: FittedSurvey) -> Array:

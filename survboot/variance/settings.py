@@ -7,7 +7,7 @@ from survboot.errors import Notes, quoted
 from survboot.replication import scheme_traits
 from survboot.spec.design import Design
 from survboot.spec.fields import validate
-from survboot.spec.weighting import Calibrate, Nonresponse
+from survboot.spec.weighting import Calibrate, Nonresponse, Subsample
 from survboot.variance.choice import POOLINGS
 
 _DEFAULT_REPLICATES = 500
@@ -77,8 +77,10 @@ def _why_nothing_is_added(design: Design) -> Iterator[str]:
             "are large, give `stages` with their counts instead."
         )
         return
-    # A calibration may stand in for a nonresponse step.
-    adjusts = any(isinstance(step, Nonresponse | Calibrate) for step in design.weighting)
+    # A calibration may stand in for a nonresponse step. A subsample's share is added in any case,
+    # so there the key asks for what is done.
+    with_a_share = Nonresponse | Subsample | Calibrate
+    adjusts = any(isinstance(step, with_a_share) for step in design.weighting)
     if not design.impute and not adjusts:
         yield (
             "the design neither imputes nor adjusts for nonresponse, so nothing is added. If the "

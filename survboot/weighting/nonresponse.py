@@ -7,7 +7,7 @@ weight 0. So do ineligible rows, which also stay out of the estimate of that pro
 Under `per` that probability is a unit's, such as a household's: see `responding_units.py`.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -22,7 +22,7 @@ from survboot.spec import weighting as spec
 from survboot.weighting.propensity import Propensity
 from survboot.weighting.responding_units import RespondingUnits, as_typed
 from survboot.weighting.step import MISSING_VALUE_REMEDY, CellStep, StepInput, WeightingStep
-from survboot.weighting.uneven_units import uneven_count_message
+from survboot.weighting.uneven_units import WORDS_OF_NONRESPONSE, uneven_count_message
 
 _CLASSES_NAMED = 5  # in a message
 _LEAST_PROPENSITY = 1e-100  # keeps a fit that separates from dividing by 0
@@ -33,23 +33,29 @@ class NonresponseAdjustment(WeightingStep):
 
     classes: Partition  # the respondents by class; a propensity model has them all in one
 
+    # For messages: two of the step's keys, and its words for the rows that it keeps and drops.
+    flag_key = "response"
+    classes_key = "classes"
+    no_row_is_kept = "no eligible row responded"
+    words = WORDS_OF_NONRESPONSE
+
     @classmethod
     def build(cls, settings: spec.Nonresponse, context: StepInput) -> WeightingStep:
         """Make the step for the response model that the design file asks for."""
         if settings.predictors:
             return _AdjustmentByPropensity(settings, context)
-        return _AdjustmentByClass(settings, context)
+        return AdjustmentByClass(settings, context)
 
     def __init__(self, settings: spec.Nonresponse, context: StepInput) -> None:
         key = context.key
         eligible = context.has_weight
         if settings.eligible:
             eligible = read_flag(settings.eligible, f"{key}.eligible", context.answers, eligible)
-        responded = read_flag(settings.response, f"{key}.response", context.answers, eligible)
+        flag_key = f"{key}.{self.flag_key}"
+        responded = read_flag(settings.response, flag_key, context.answers, eligible)
         if not responded.any():
             raise SurvbootError(
-                f"{key}.response: no eligible row responded by `{settings.response}`. "
-                "Check the flag."
+                f"{flag_key}: {self.no_row_is_kept} by `{settings.response}`. Check the flag."
             )
         self.has_weight = responded
         self.eligible_rows = np.flatnonzero(eligible)
@@ -74,17 +80,18 @@ class NonresponseAdjustment(WeightingStep):
         with problems.gathering():
             self.units.require_equal(
                 self.has_weight,
-                f"{context.key}.response: `{shorten(settings.response)}`",
+                f"{context.key}.{self.flag_key}: `{shorten(settings.response)}`",
                 columns,
                 "Give this step the unit's own flag, which `derive` can make from a 0/1 column as "
                 f"{{max: …, per: {per}}}, and the rows' flag to a second step without `per`.",
             )
         for field, name in spec.uses(settings, "classes", "predictors"):
             is_amount = field == "predictors" and columns.is_numeric(name)
+            key = self.classes_key if field == "classes" else field
             with problems.gathering():
                 self.units.require_equal(
                     columns.numbers(name, context.key) if is_amount else columns.codes(name).codes,
-                    f"{context.key}.{field}: `{name}`",
+                    f"{context.key}.{key}: `{name}`",
                     columns,
                     "Use a column that describes the whole unit, or make one under `derive`, such "
                     f"as {{max: …, per: {per}}}. If it is imputed, give its rule that `per` too.",
@@ -133,7 +140,9 @@ class NonresponseAdjustment(WeightingStep):
         return text
 
     def add_warnings(self, context: StepInput, notes: Notes) -> None:
-        message = uneven_count_message(context, self.eligible_rows, self.has_weight, self.units)
+        message = uneven_count_message(
+            context, self.eligible_rows, self.has_weight, self.units, self.words
+        )
         if message:
             notes.add("nonresponse_counts_rows", message, all_rows=True)
 
@@ -148,7 +157,7 @@ class NonresponseAdjustment(WeightingStep):
         }
 
 
-class _AdjustmentByClass(NonresponseAdjustment, CellStep):
+class AdjustmentByClass(NonresponseAdjustment, CellStep):
     """Divide each respondent's weight by the weighted response rate of its class.
 
     With K classes there are 2K + 1 cells. The first K hold each class's respondents, the next K
@@ -157,7 +166,7 @@ class _AdjustmentByClass(NonresponseAdjustment, CellStep):
 
     def __init__(self, settings: spec.Nonresponse, context: StepInput) -> None:
         super().__init__(settings, context)
-        self._key = f"{context.key}.classes"
+        self._key = f"{context.key}.{self.classes_key}"
         columns = context.columns
         eligible_rows = self.eligible_rows
 
@@ -170,7 +179,8 @@ class _AdjustmentByClass(NonresponseAdjustment, CellStep):
 
         self.classes = Partition(eligible_rows[responded], class_codes[responded], class_count)
         self.coefficients = class_count
-        self._refuse_classes_without_respondents(settings, columns, class_codes)
+        self._row_of_class = eligible_rows[first_positions(class_codes, class_count)]
+        self._refuse_empty_classes(settings.classes, columns)
 
         ineligible_cell = 2 * class_count
         self.cell_count = ineligible_cell + 1
@@ -202,19 +212,19 @@ class _AdjustmentByClass(NonresponseAdjustment, CellStep):
     def explain_failure(self, ratio: Array) -> str:
         return f"{self._key}: the respondents of a class have no weight. Merge classes."
 
-    def _refuse_classes_without_respondents(
-        self, settings: spec.Nonresponse, columns: Columns, class_codes: Array
-    ) -> None:
+    def _refuse_empty_classes(self, names: Sequence[str], columns: Columns) -> None:
         empty = self.classes.sizes == 0
-        if not empty.any():
-            return
-        row_of_class = self.eligible_rows[first_positions(class_codes, self.classes.count)]
-        examples = row_of_class[empty][:_CLASSES_NAMED]
-        names = [columns.name_row(settings.classes, row) for row in examples]
-        raise SurvbootError(
-            f"{self._key}: {counted(empty.sum(), 'class', 'classes')} without respondents "
-            f"({'; '.join(names)}). Merge classes, or use `predictors`."
-        )
+        if empty.any():
+            raise SurvbootError(
+                f"{self._key}: {counted(empty.sum(), 'class', 'classes')} without respondents "
+                f"({self._name_classes(empty, names, columns)}). Merge classes, or use "
+                "`predictors`."
+            )
+
+    def _name_classes(self, chosen: Array, names: Sequence[str], columns: Columns) -> str:
+        """Name the first few chosen classes by their levels of the columns `names`."""
+        examples = self._row_of_class[chosen][:_CLASSES_NAMED]
+        return "; ".join(columns.name_row(names, row) for row in examples)
 
 
 class _AdjustmentByPropensity(NonresponseAdjustment):

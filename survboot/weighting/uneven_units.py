@@ -23,6 +23,24 @@ _SUBSAMPLED = 1.05  # a row that stands for more rows of its unit than this, on 
 _ROUNDING = 0.01  # relative, in weights and counts
 
 
+class UnitWords(NamedTuple):
+    """What a step calls the units that it keeps, those that it drops, and its rate."""
+
+    kept: str
+    dropped: str
+    rate: str
+    class_: str
+    best_groups: str  # the groups in which it keeps most
+
+
+WORDS_OF_NONRESPONSE = UnitWords(
+    "responding", "nonresponding", "response rate", "class", "that respond best"
+)
+WORDS_OF_SUBSAMPLE = UnitWords(
+    "selected", "unselected", "phase's fraction", "stratum", "with the largest fractions"
+)
+
+
 class _Candidate(NamedTuple):
     """Units that may be what responds. Arrays run over the eligible rows."""
 
@@ -32,7 +50,11 @@ class _Candidate(NamedTuple):
 
 
 def uneven_count_message(
-    context: StepInput, eligible_rows: Array, responded: Array, units: RespondingUnits | None
+    context: StepInput,
+    eligible_rows: Array,
+    responded: Array,
+    units: RespondingUnits | None,
+    words: UnitWords,
 ) -> str | None:
     """Return the message of `nonresponse_counts_rows`, or None if the rate counts all units alike.
 
@@ -43,7 +65,7 @@ def uneven_count_message(
         return None
     share = units.shares()[eligible_rows] if units else np.ones(len(eligible_rows))
     for candidate in _candidates(context, eligible_rows):
-        finding = _finding(candidate, responded, share, has_per=units is not None)
+        finding = _finding(candidate, responded, share, units is not None, words)
         if finding:
             return f"{context.key}: {finding}"
     return None
@@ -81,7 +103,9 @@ def _stands_for(context: StepInput, depth: int, rows: Array) -> Array:
     return 1 / inclusion(later_stages, sample.size)[rows]
 
 
-def _finding(candidate: _Candidate, responded: Array, share: Array, has_per: bool) -> str | None:
+def _finding(
+    candidate: _Candidate, responded: Array, share: Array, has_per: bool, words: UnitWords
+) -> str | None:
     """Say how the rate miscounts these units, which way the results are wrong, and what to do.
 
     `responded` and `share`, a row's share in its unit under `per`, run over the eligible rows.
@@ -99,31 +123,31 @@ def _finding(candidate: _Candidate, responded: Array, share: Array, has_per: boo
     nonresponding_size = size[~responded].mean()
 
     names = quoted(candidate.names)
-    one_row_each = f"each nonresponding unit of {names} has one row ({counted(refusals, 'unit')})"
+    one_row_each = f"each {words.dropped} unit of {names} has one row ({counted(refusals, 'unit')})"
     too_high = (
-        "So the response rate is too high and totals are too small, and means lean towards the "
-        "groups that respond best."
+        f"So the {words.rate} is too high and totals are too small, and means lean towards the "
+        f"groups {words.best_groups}."
     )
     if nonresponding_size > 1 + _ROUNDING:
         if has_per and mean_rows > _MANY_ROWS and nonresponding_size > _MANY_ROWS * responding_size:
             return (
                 f"{one_row_each}, whose weight stands for all {nonresponding_size:.3g} rows of the "
-                "unit on average. Under `per` it is set against the mean weight of a responding "
-                "unit's rows, so the response rate is too low and totals are too large. Remove "
+                f"unit on average. Under `per` it is set against the mean weight of a {words.kept} "
+                f"unit's rows, so the {words.rate} is too low and totals are too large. Remove "
                 "`per`."
             )
         return None
     is_subsampled = candidate.stands_for[responded].mean() > _SUBSAMPLED
     if is_subsampled and (has_per or responding_size > _MANY_ROWS):
         return (
-            f"{one_row_each} and a count of 1 at the later stages, while the weights of responding "
-            f"units hold the sampling within them. {too_high} Give each nonresponding unit its "
-            "true count at the later stages, or else the mean count of its class's responding "
-            "units, with a weight to match, and use no `per`."
+            f"{one_row_each} and a count of 1 at the later stages, while the weights of "
+            f"{words.kept} units hold the sampling within them. {too_high} Give each "
+            f"{words.dropped} unit its true count at the later stages, or else the mean count of "
+            f"its {words.class_}'s {words.kept} units, with a weight to match, and use no `per`."
         )
     if responding_size > _MANY_ROWS:
         return (
-            f"{one_row_each}, and the responding ones have {mean_rows:.3g} on average, but the "
+            f"{one_row_each}, and the {words.kept} ones have {mean_rows:.3g} on average, but the "
             f"step counts {'smaller units' if has_per else 'rows'}. {too_high} Give it "
             f"`per: {as_typed(candidate.names)}`."
         )

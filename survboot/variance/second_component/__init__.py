@@ -4,9 +4,12 @@ Replicates estimate v₁, the sampling variance given who responded. v₂ matter
 fractions are large, and in a take-all stratum it is the whole variance.
 
     component.py          Adds v₂ to the rows, or warns where it is left out.
+    later_phases.py       The part that a `subsample` step adds, which is never left out.
+    phase_cautions.py     Warns where that part cannot be added, as in a file of weights.
     closed_form.py        v₂ of functions of totals, from the two files below.
     item_nonresponse.py   The part of an imputed variable (Haziza and Rao).
-    unit_nonresponse.py   The part of a nonresponse adjustment.
-    responding_units.py   That part under `per`, with `within_units.py`.
+    weighting_shares.py   The parts of the weighting steps, for any linearised variable.
+    unit_nonresponse.py   The term of each such step.
+    responding_units.py   That term under `per`, with `within_units.py`.
     simulation.py         v₂ of a chain, which has no formula.
 """

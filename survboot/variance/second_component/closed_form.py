@@ -1,10 +1,12 @@
 """v₂ of each result row that is a function of totals, by linearising it in those totals.
 
 The part of an imputed variable comes from `item_nonresponse.py`, and that of a nonresponse
-adjustment from `unit_nonresponse.py`. Both are added. v₂ is NaN where it has no formula.
+adjustment from `weighting_shares.py`. Both are added. v₂ is NaN where it has no formula. What a
+`subsample` step adds is kept apart, in `later_phases.py`.
 """
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -18,10 +20,7 @@ from survboot.imputation.linear import LinearFit, LinearImputation
 from survboot.imputation.method import ImputationMethod
 from survboot.statistics.totals import Count, Total
 from survboot.variance.second_component.item_nonresponse import ItemNonresponseVariance
-from survboot.variance.second_component.unit_nonresponse import (
-    UnitNonresponseByWave,
-    UnitNonresponseVariance,
-)
+from survboot.variance.second_component.weighting_shares import ShareOfSteps, weighting_shares
 
 
 def has_formula(estimand: Estimand, survey: FittedSurvey) -> bool:
@@ -39,6 +38,16 @@ def has_formula(estimand: Estimand, survey: FittedSurvey) -> bool:
         return False
     (rule,) = imputed.rules
     return rule.method.linear and not rule.predictors.varying
+
+
+@dataclass(frozen=True, eq=False)
+class ItemModel:
+    """How the errors of an imputed variable are counted in v₂."""
+
+    inclusion: Array  # by row: Π, or the part of it that is to count
+    clustered: bool = False
+    # Whether each gap adds the variance that a deterministic method's values lack.
+    restores_scatter: bool = False
 
 
 class ClosedForm:
@@ -65,12 +74,10 @@ class ClosedForm:
         )
         self._clustered = clustered and self.has_first_stage_fractions
         self._is_zero = not self._clustered and not self.inclusion.any()
-        self._units: UnitNonresponseVariance | UnitNonresponseByWave
-        if sample.waves:
-            self._units = UnitNonresponseByWave(self.survey.weighting, sample.waves, self.inclusion)
-        else:
-            self._units = UnitNonresponseVariance(self.survey.weighting, sample, self.inclusion)
-        self._items: dict[tuple[str, tuple[float, ...]], ItemNonresponseVariance] = {}
+        self.shares = weighting_shares(self.survey.weighting, honours_fractions)
+        self._units = self.shares.nonresponse
+        self._model = ItemModel(self.inclusion, self._clustered)
+        self._items: dict[tuple[str, tuple[float, ...], ItemModel], ItemNonresponseVariance] = {}
         self._totals_by_estimand: dict[Estimand, Array] = {}
         self.values = np.concatenate([self._of(estimand) for estimand in tabulation.estimands])
 
@@ -93,7 +100,7 @@ class ClosedForm:
             return self._across_waves(estimand)
         if not estimand.imputed:
             return self.of_units(estimand)
-        return self._of_item(estimand) + self.of_units(estimand)
+        return self.of_item(estimand, self._model) + self.of_units(estimand)
 
     # The linearisation of a statistic in its totals.
 
@@ -119,8 +126,11 @@ class ClosedForm:
 
     # Item nonresponse.
 
-    def item(self, estimand: Estimand) -> tuple[ItemNonresponseVariance, Array]:
+    def item(
+        self, estimand: Estimand, model: ItemModel | None = None
+    ) -> tuple[ItemNonresponseVariance, Array]:
         """Return its imputed variable's model of errors, and each domain's slope in its total."""
+        model = model or self._model
         name = estimand.imputed[0]
         statistic = estimand.statistic
         slopes = self._slopes(estimand)[estimand.names.index(name)][:, 0]
@@ -129,23 +139,27 @@ class ClosedForm:
             slopes = slopes / np.ptp(statistic.levels)
         elif isinstance(statistic, Count):
             levels = tuple(statistic.levels)
-        if (name, levels) not in self._items:
+        if (name, levels, model) not in self._items:
             (method,) = self.survey.full_sample.imputed[name].methods
             fit = _linear_fit(method)
             # The noise of multiple imputations is in v₁ already.
-            draws_once = method.random and not isinstance(method, MultipleMethod)
-            self._items[name, levels] = ItemNonresponseVariance(
-                fit.of_levels(levels) if levels else fit, self.inclusion, draws_once
+            is_single = not isinstance(method, MultipleMethod)
+            gaps_add_variance = is_single and (method.random or model.restores_scatter)
+            self._items[name, levels, model] = ItemNonresponseVariance(
+                fit.of_levels(levels) if levels else fit, model.inclusion, gaps_add_variance
             )
-        return self._items[name, levels], slopes
+        return self._items[name, levels, model], slopes
 
-    def _of_item(self, estimand: Estimand) -> Array:
-        item, slopes = self.item(estimand)
+    def of_item(self, estimand: Estimand, model: ItemModel) -> Array:
+        """Return the part of v₂ that its imputed variable adds to each of an estimand's rows."""
+        item, slopes = self.item(estimand, model)
         domains = estimand.domains
-        of_domains = item.by_domain(domains.cells, self._clustered) * slopes[:, None] ** 2
+        of_domains = item.by_domain(domains.cells, model.clustered) * slopes[:, None] ** 2
         variances = [for_each_term(of_domains, estimand).ravel()]
         for pair, *pair_slopes in zip(domains.pairs(), *self.comparison_slopes(estimand)):
-            variances.append(self.of_combination(estimand, pair, pair_slopes, self._clustered))
+            variances.append(
+                self.of_combination(estimand, pair, pair_slopes, model.clustered, model)
+            )
         return np.concatenate(variances)
 
     def _across_waves(self, estimand: AcrossWaves) -> Array:
@@ -158,13 +172,18 @@ class ClosedForm:
         return np.concatenate(variances)
 
     def of_combination(
-        self, estimand: Estimand, domains: Sequence[int], slopes: Sequence[Array], clustered: bool
+        self,
+        estimand: Estimand,
+        domains: Sequence[int],
+        slopes: Sequence[Array],
+        clustered: bool,
+        model: ItemModel | None = None,
     ) -> Array:
         """Return the item's v₂, by term, of a result that combines the estimates of some domains.
 
         `slopes` holds, for each of those domains, the result's derivatives by its terms.
         """
-        item, slope_in_total = self.item(estimand)
+        item, slope_in_total = self.item(estimand, model)
         slopes_by_term = np.transpose(slopes)
         variances = np.full(len(slopes_by_term), np.nan)
         # Each figure takes a pass over the rows, so terms with the same slopes share one.
@@ -178,7 +197,11 @@ class ClosedForm:
 
     def of_units(self, estimand: Estimand) -> Array:
         """Return the part of v₂ that unit nonresponse adds to each of an estimand's rows."""
-        if not self._units:
+        return self.of_steps(estimand, self._units)
+
+    def of_steps(self, estimand: Estimand, share: ShareOfSteps) -> Array:
+        """Return what some weighting steps add to v₂ of each of an estimand's rows."""
+        if not share:
             return np.zeros(estimand.size)
         if not estimand.statistic.function_of_totals or estimand.domains.varies:
             return np.full(estimand.size, np.nan)
@@ -186,13 +209,13 @@ class ClosedForm:
         terms = range(len(estimand.statistic.terms))
         variances = []
         for domain in range(estimand.domains.count):
-            variances += [self._units.of(linearised(domain, term)) for term in terms]
+            variances += [share.of(linearised(domain, term)) for term in terms]
         pairs = zip(estimand.domains.pairs(), *self.comparison_slopes(estimand))
         for (domain, baseline), by_domain, by_baseline in pairs:
             for term in terms:
                 values = by_domain[term] * linearised(domain, term)
                 values += by_baseline[term] * linearised(baseline, term)
-                variances.append(self._units.of(values))
+                variances.append(share.of(values))
         return np.array(variances, float)
 
     def df(self, estimand: Estimand) -> float:
@@ -204,7 +227,7 @@ class ClosedForm:
         if chained is not None:
             equations = chained.equations
             methods += [equations[name].method for name in estimand.imputed if name in equations]
-        counts = self._units.residual_df()
+        counts = self._units.residual_df() + self.shares.phases.residual_df()
         for method in methods:
             respondents = int(np.count_nonzero(np.bincount(method.classes.respondents.rows)))
             counts.append(respondents - int(method.coefficients.sum()))

@@ -1,4 +1,8 @@
-"""Add the second component to the rows' variances, or mark the rows where it is missed."""
+"""Add the second component to the rows' variances, or mark the rows where it is missed.
+
+The part of the later phases is sampling variance, and is always added. The part of who responds is
+added unless `variance.response_variance` is `omit`. A row's `response_variance` shows both.
+"""
 
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
@@ -14,10 +18,11 @@ from survboot.variance.estimator import VarianceEstimator, VarianceTask
 from survboot.variance.row_variances import RowVariances
 from survboot.variance.second_component.closed_form import ClosedForm
 from survboot.variance.second_component.clustering import exceeds_if_clustered
+from survboot.variance.second_component.later_phases import PhaseVariances, of_later_phases
 from survboot.variance.second_component.simulation import needs_simulation, simulate
 
 # v₂ matters above this share of the variance, or where it is undefined above this fraction.
-_MATTERS = 0.05
+MATTERS = 0.05
 
 
 class SecondComponents:
@@ -31,7 +36,7 @@ class SecondComponents:
     def add_to(
         self, figures: RowVariances, task: VarianceTask, estimators: Sequence[VarianceEstimator]
     ) -> RowVariances:
-        """Return the figures with v₂, which their variance includes unless the settings omit it."""
+        """Return the figures with v₂, and with as much of it in their variance as is to be."""
         closed_form = self._closed_form(task, estimators)
         values = closed_form.values.copy()
         undefined = np.isnan(values)
@@ -47,12 +52,20 @@ class SecondComponents:
 
         separate = [closed_form.is_separate(each) for each in self._tabulation.estimands]
         undefined &= self._tabulation.by_row(separate) & ~np.isnan(figures.estimate)
-        undefined &= closed_form.inclusion.max() > _MATTERS
+        undefined &= closed_form.inclusion.max() > MATTERS
         figures = replace(figures, response_variance=values)
         figures = figures.with_flags(response_variance_undefined=undefined)
+
+        phases = of_later_phases(closed_form, task.variant.refits, estimands)
+        if phases is not None:
+            figures = _with_later_phases(figures, phases, closed_form)
         if task.settings.response_variance == "omit":
-            return _with_omission_marked(figures, closed_form)
-        return _with_second_component(figures, closed_form, error_variance)
+            figures = _with_omission_marked(figures, closed_form, phases)
+        else:
+            figures = _with_second_component(figures, closed_form, error_variance)
+        if phases is None:
+            return figures
+        return replace(figures, response_variance=figures.response_variance + phases.variance)
 
     def _closed_form(
         self, task: VarianceTask, estimators: Sequence[VarianceEstimator]
@@ -80,11 +93,38 @@ def simulated_estimands(
     return [each for each in estimands if each in allowed and needs_simulation(each, task)]
 
 
-def _with_omission_marked(figures: RowVariances, closed_form: ClosedForm) -> RowVariances:
+def _with_later_phases(
+    figures: RowVariances, phases: PhaseVariances, closed_form: ClosedForm
+) -> RowVariances:
+    """Add the later phases' part, and leave in `response_variance` only that of who responds."""
+    added = np.nan_to_num(phases.variance)
+    variance = figures.variance + added
+    # What is added has no Monte Carlo error.
+    se_error = figures.se_error * divide(figures.variance, variance, 1)
+
+    undefined = figures.flags["response_variance_undefined"]
+    if closed_form.shares.largest_inclusion > MATTERS:
+        undefined = undefined | (phases.is_incomplete & ~np.isnan(figures.estimate))
+    return replace(
+        figures.with_flags(response_variance_undefined=undefined),
+        variance=variance,
+        naive_variance=figures.naive_variance + np.nan_to_num(phases.as_observed),
+        response_variance=np.maximum(figures.response_variance - phases.taken_over, 0),
+        se_error=se_error,
+        df=_df_with(added, figures, closed_form),
+    )
+
+
+def _with_omission_marked(
+    figures: RowVariances, closed_form: ClosedForm, phases: PhaseVariances | None
+) -> RowVariances:
     """Mark the rows to which v₂ would add over 5%, with independent or with clustered errors."""
     rounding = (1e-9 * figures.estimate) ** 2
-    limit = _MATTERS * figures.variance + rounding
-    omitted = (figures.response_variance > limit) | exceeds_if_clustered(closed_form, limit)
+    limit = MATTERS * figures.variance + rounding
+    # The closed form's own values still hold what the later phases have taken over.
+    limit_of_closed_form = limit if phases is None else limit + phases.taken_over
+    omitted = figures.response_variance > limit
+    omitted |= exceeds_if_clustered(closed_form, limit_of_closed_form)
     return figures.with_flags(response_variance_omitted=omitted)
 
 
@@ -97,11 +137,18 @@ def _with_second_component(
     of_first = np.nan_to_num(2 * figures.variance * figures.se_error) ** 2
     of_both = divide(np.sqrt(of_first + error_variance), 2 * variance)
     se_error = np.where(error_variance > 0, of_both, figures.se_error)
+    df = _df_with(figures.response_variance, figures, closed_form)
+    return replace(figures, variance=variance, se_error=se_error, df=df)
 
-    # Where the whole domain was sure to be sampled, the variance is all v₂, and so are the df.
+
+def _df_with(added: Array, figures: RowVariances, closed_form: ClosedForm) -> Array:
+    """Return the degrees of freedom once some part of v₂ has been added.
+
+    Where the whole domain was sure to be sampled, the variance is all v₂, and so are the df.
+    """
     df = figures.df.copy()
-    is_all_second = figures.certain & (figures.response_variance > 0)
+    is_all_second = figures.certain & (added > 0)
     for estimand, rows in closed_form.tabulation.rows.items():
         if is_all_second[rows].any():
             df[rows] = np.where(is_all_second[rows], closed_form.df(estimand), df[rows])
-    return replace(figures, variance=variance, se_error=se_error, df=df)
+    return df

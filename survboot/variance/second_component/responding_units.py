@@ -11,11 +11,13 @@ Where only some of a unit's rows are seen, t is an estimate. The term is then re
 of Σ Π (1 − p) (W e)² that the variance of those estimates explains: see `within_units.py`.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from survboot.arrays import Array
 from survboot.arrays.solve import divide
-from survboot.design.sample import Sample, inclusion
+from survboot.design.sample import Sample, SamplingStage, inclusion
 from survboot.variance.second_component.within_units import (
     ResponseWithinUnits,
     SamplingWithinUnits,
@@ -30,7 +32,7 @@ class RespondingUnitsTerm:
     """The term of one step. Arrays are by row, and a unit's first row stands for the unit."""
 
     def __init__(self, weighting: Weighting, place: int, sample: Sample) -> None:
-        """Prepare the term of the step at a place. Every stage must have a count."""
+        """Prepare the term of the step at a place. The units' own stages must have counts."""
         step = weighting.steps[place]
         assert isinstance(step, NonresponseAdjustment) and step.units
         self._step = step
@@ -46,7 +48,7 @@ class RespondingUnitsTerm:
 
         # 1 − p, times the p of each of those later steps
         self._refusal_rate = np.maximum(1 - weighting.response_rate(place), 0)
-        for later in _nonresponse_places(weighting, range(place + 1, parting)):
+        for later in nonresponse_places(weighting, range(place + 1, parting)):
             rates = weighting.response_rate(later)
             self._refusal_rate *= units.to_rows(units.sums(rates * self._shares))
 
@@ -58,7 +60,8 @@ class RespondingUnitsTerm:
         self._multiplier = unit_inclusion * self._weights_of_first_rows**2 * self._refusal_rate
 
         self._sampling = [SamplingWithinUnits(each, rows, unit) for each in sample.stages[depth:]]
-        self._later_response = _later_response(weighting, parting, sample, rows, unit)
+        places = nonresponse_places(weighting, range(parting, len(weighting.steps)))
+        self._later_response = later_response(weighting, places, sample, rows, unit)
 
     def variance(self, values: Array, weights: Array) -> float:
         """Return the term for a linearised variable and the final weights, both by row."""
@@ -90,7 +93,7 @@ class RespondingUnitsTerm:
         return float(1 - within / squares) if squares > within else 0.0
 
 
-def _nonresponse_places(weighting: Weighting, places: range) -> list[int]:
+def nonresponse_places(weighting: Weighting, places: range) -> list[int]:
     """Return those of some places in the weighting at which a nonresponse step stands."""
     return [place for place in places if isinstance(weighting.steps[place], NonresponseAdjustment)]
 
@@ -108,21 +111,43 @@ def _first_step_that_parts_units(weighting: Weighting, place: int, units: Respon
     return len(steps)
 
 
-def _later_response(
-    weighting: Weighting, first_place: int, sample: Sample, rows: Array, unit: Array
+def responding_stage(step: NonresponseAdjustment, sample: Sample) -> int | None:
+    """Return the index of the outermost stage whose units respond or refuse as a whole, if any.
+
+    A stage does not count if none of its units has more than one eligible row.
+    """
+    is_eligible = np.bincount(step.eligible_rows, minlength=sample.size)
+    for index, stage in enumerate(sample.stages):
+        if stage.unit_sums(is_eligible).max() > 1 and not parts_units(step, stage):
+            return index
+    return None
+
+
+def parts_units(step: NonresponseAdjustment, stage: SamplingStage) -> bool:
+    """Say whether a step keeps some eligible rows of a stage's unit, and drops others."""
+    is_eligible = np.bincount(step.eligible_rows, minlength=len(step.has_weight))
+    eligible = stage.unit_sums(is_eligible)
+    respondents = stage.unit_sums(step.has_weight.astype(int))
+    return bool(((respondents > 0) & (respondents < eligible)).any())
+
+
+def later_response(
+    weighting: Weighting, places: Sequence[int], sample: Sample, rows: Array, unit: Array
 ) -> list[ResponseWithinUnits]:
-    """Return what each nonresponse step from a place on adds to the variance of a unit's total.
+    """Return what the nonresponse step at each place adds to the variance of a unit's total.
 
     `unit` holds the unit of each of `rows`.
     """
     parts = []
     scale = sample.inclusion()  # Π, times the p of the steps after the one at hand
-    for place in reversed(_nonresponse_places(weighting, range(first_place, len(weighting.steps)))):
+    for place in reversed(places):
         step = weighting.steps[place]
         assert isinstance(step, NonresponseAdjustment)
         later_unit = np.arange(sample.size)
         if step.units:
             later_unit = step.units.to_rows(step.units.first_rows)
+        elif (stage_index := responding_stage(step, sample)) is not None:
+            later_unit = sample.stages[stage_index].unit_of_row
         rate = weighting.response_rate(place)
         parts.append(ResponseWithinUnits(rows, unit, later_unit, scale * np.maximum(1 - rate, 0)))
         scale = scale * rate

@@ -10,7 +10,8 @@ and it matters where the sampling fractions are large. docs/methods.md gives the
     e   the residual of the statistic's linearised variable
 
 Each `nonresponse` step adds a term, and so does a calibration that stands in for one. The
-term of a step with `per` is in `responding_units.py`.
+term of a step with `per` is in `responding_units.py`. A `subsample` step adds the term of a
+nonresponse step whose respondents are the selected rows. `weighting_shares.py` adds the terms up.
 """
 
 from dataclasses import dataclass
@@ -19,11 +20,20 @@ from typing import Protocol
 import numpy as np
 
 from survboot.arrays import Array
-from survboot.design.sample import LinkedWaves, Sample
-from survboot.variance.second_component.responding_units import RespondingUnitsTerm
+from survboot.design.sample import Sample
+from survboot.design.sample import inclusion as inclusion_down_to
+from survboot.variance.second_component.responding_units import (
+    RespondingUnitsTerm,
+    later_response,
+    nonresponse_places,
+    parts_units,
+    responding_stage,
+)
+from survboot.variance.second_component.within_units import stages_that_draw_whole_units
 from survboot.weighting.calibrate import Calibration
 from survboot.weighting.nonresponse import NonresponseAdjustment
 from survboot.weighting.sequence import Weighting
+from survboot.weighting.subsample import Subsampling
 
 # A calibration stands in for a nonresponse step if it raises the sum of the weights by more than
 # this share, and by more than this many of that sum's standard errors.
@@ -31,7 +41,7 @@ _LEAST_RISE = 0.05
 _LEAST_RISE_IN_STANDARD_ERRORS = 3
 
 
-class _StepTerm(Protocol):
+class StepTerm(Protocol):
     """What one weighting step adds to v₂."""
 
     def variance(self, values: Array, weights: Array) -> float:
@@ -56,35 +66,55 @@ class _RowsRespond:
         return float(class_variances @ classes.sums(classes.pick(self.multiplier)))
 
 
-@dataclass(frozen=True, eq=False)
 class _WholeUnitsRespond:
     """The term of a nonresponse step in which a stage's units respond or refuse as a whole.
 
-        Σ_units Π (1 − p) (Σ w e)², less the variance of the sampling within the units
+        Σ_units Π (1 − p) (Σ w e)², less the variance of the sampling and response within the units
 
-    Here Π is the unit's own, down to its stage. The term is at least 0, and is corrected for the
-    coefficients of the response model as a variance of residuals is.
+    Here Π is the unit's own, down to its stage. 1 − p is multiplied by the p of each later step
+    that keeps or drops these units as a whole. A later step that drops single rows does not
+    shrink a unit's total, but adds to its variance. The term is at least 0, and is corrected for
+    the coefficients of the response model as a variance of residuals is.
     """
 
-    step: NonresponseAdjustment
-    sample: Sample
-    stage_index: int  # from 0
-    refusal_rate: Array  # by row: 1 − p, times the p of each later nonresponse step
+    def __init__(self, weighting: Weighting, place: int) -> None:
+        step = weighting.steps[place]
+        assert isinstance(step, NonresponseAdjustment)
+        self._step = step
+        self._sample = sample = weighting.sample
+        stage_index = responding_stage(step, sample)
+        assert stage_index is not None
+        self._stage = stage = sample.stages[stage_index]
+        self._depth = stage_index + 1
+        by_row = inclusion_down_to(sample.stages[: self._depth], sample.size)
+        self._unit_inclusion = by_row[stage.first_rows]
+
+        self._refusal_rate = np.maximum(1 - weighting.response_rate(place), 0)
+        parting_places = []
+        for later in nonresponse_places(weighting, range(place + 1, len(weighting.steps))):
+            later_step = weighting.steps[later]
+            assert isinstance(later_step, NonresponseAdjustment)
+            if parts_units(later_step, stage):
+                parting_places.append(later)
+            else:
+                self._refusal_rate = self._refusal_rate * weighting.response_rate(later)
+        rows = np.flatnonzero(step.has_weight)
+        self._later_response = later_response(
+            weighting, parting_places, sample, rows, stage.unit_of_row[rows]
+        )
 
     def variance(self, values: Array, weights: Array) -> float:
-        step = self.step
-        sample = self.sample
-        stage = sample.stages[self.stage_index]
-        next_stage_index = self.stage_index + 1
+        step = self._step
+        stage = self._stage
 
         weighted_residuals = np.zeros(len(values))
         weighted_residuals[step.classes.rows] = step.respondents_residuals(values, weights)
-        weighted_residuals *= weights * np.sqrt(self.refusal_rate)
+        weighted_residuals *= weights * np.sqrt(self._refusal_rate)
 
-        unit_inclusion = sample.down_to(next_stage_index).inclusion()
-        squared_totals = unit_inclusion @ stage.unit_sums(weighted_residuals) ** 2
-        within_units = sample.total_variance(weighted_residuals, next_stage_index)
-        variance = max(float(squared_totals - within_units), 0)
+        squared_totals = self._unit_inclusion @ stage.unit_sums(weighted_residuals) ** 2
+        of_sampling = self._sample.total_variance(weighted_residuals, self._depth)
+        of_response = sum(later.variance(weighted_residuals) for later in self._later_response)
+        variance = max(float(squared_totals - of_sampling - of_response), 0)
 
         responding_units = int(np.count_nonzero(stage.unit_sums(step.has_weight.astype(float))))
         degrees_of_freedom = max(responding_units - step.coefficients, 1)
@@ -104,65 +134,35 @@ class _CalibrationStandsIn:
         return max(self.multiplier @ values**2, 0)
 
 
-class UnitNonresponseVariance:
-    """The v₂ of unit nonresponse in one sample, for any statistic with a linearised variable.
+def terms_by_place(weighting: Weighting, honours_fractions: bool) -> dict[int, StepTerm]:
+    """Return the term of each step that has one, under the step's place in the weighting.
 
-    It is false if no step of the weighting adds a term.
+    The weighting is that of one wave, or of a survey without waves.
     """
-
-    def __init__(self, weighting: Weighting, sample: Sample, inclusion: Array) -> None:
-        """Find the steps that add a term. `inclusion` holds Π for each row."""
-        self._weighting = weighting
-        self._terms = _terms_by_place(weighting, sample, inclusion)
-
-    def __bool__(self) -> bool:
-        return bool(self._terms)
-
-    def of(self, values: Array) -> float:
-        """Return v₂ for a statistic, given its linearised variable (by row).
-
-        The steps are taken from last to first, since a calibration removes from the variable
-        whatever its columns explain, and the steps before it add variance only to the rest.
-        """
-        steps = self._weighting.steps
-        weights = self._weighting.weights
-        total = 0.0
-        for place in reversed(range(min(self._terms), len(steps))):
-            values = steps[place].residuals(values, weights)
-            if place in self._terms:
-                total += self._terms[place].variance(values, weights)
-        return total
-
-    def residual_df(self) -> list[int]:
-        """Return, for each step that adds a term, its respondents less its coefficients."""
-        steps = [self._weighting.steps[place] for place in self._terms]
-        return [step.count_respondents() - step.coefficients for step in steps]
-
-
-def _terms_by_place(weighting: Weighting, sample: Sample, inclusion: Array) -> dict[int, _StepTerm]:
-    """Return the term of each step that has one, under the step's place in the weighting."""
-    terms: dict[int, _StepTerm] = {}
+    terms: dict[int, StepTerm] = {}
     if not weighting.steps:
         return terms
-    every_stage_has_count = inclusion.all()
+    sample = weighting.sample
+    inclusion = sample.inclusion() * honours_fractions
+    every_stage_has_count = bool(inclusion.all())
 
     # Each step's 1 − p is multiplied by the p of the later steps. The terms of several steps then
     # add up to that of one step with the product of their rates: (1 − p₂) + p₂ (1 − p₁) = 1 − p₁p₂.
-    later_rates = np.ones(1)
     scale = inclusion * weighting.weights**2  # Π w², times the later rates
     for place, step in reversed(list(enumerate(weighting.steps))):
         if not isinstance(step, NonresponseAdjustment):
             continue
         rate = weighting.response_rate(place)
-        refusal_rate = np.maximum(1 - rate, 0)
-        stage_index = _responding_stage(step, sample) if every_stage_has_count else None
-        if step.units and every_stage_has_count:
+        units_have_term = every_stage_has_count
+        if isinstance(step, Subsampling):
+            # Whole units need the counts only down to their own stage.
+            units_have_term = largest_inclusion(step, sample, honours_fractions) > 0
+        if units_have_term and step.units:
             terms[place] = RespondingUnitsTerm(weighting, place, sample)
-        elif stage_index is None:
-            terms[place] = _RowsRespond(step, scale * refusal_rate)
+        elif units_have_term and responding_stage(step, sample) is not None:
+            terms[place] = _WholeUnitsRespond(weighting, place)
         else:
-            terms[place] = _WholeUnitsRespond(step, sample, stage_index, later_rates * refusal_rate)
-        later_rates = later_rates * rate
+            terms[place] = _RowsRespond(step, scale * np.maximum(1 - rate, 0))
         scale = scale * rate
 
     if every_stage_has_count:
@@ -172,19 +172,29 @@ def _terms_by_place(weighting: Weighting, sample: Sample, inclusion: Array) -> d
     return terms
 
 
-def _responding_stage(step: NonresponseAdjustment, sample: Sample) -> int | None:
-    """Return the index of the outermost stage whose units respond or refuse as a whole, if any.
+def largest_inclusion(step: Subsampling, sample: Sample, honours_fractions: bool) -> float:
+    """Return the largest Π of what a phase draws, in the strata where it does not take all.
 
-    A stage does not count if none of its units has more than one eligible row.
+    That is the share of the phase's variance that the replicates lack there. Units that span
+    several first-stage units have a Π of 1, since no replicate keeps or drops them as a whole.
     """
-    is_eligible = np.bincount(step.eligible_rows, minlength=sample.size)
-    for index, stage in enumerate(sample.stages):
-        eligible = stage.unit_sums(is_eligible)
-        respondents = stage.unit_sums(step.has_weight.astype(int))
-        all_or_none = (respondents == eligible) | (respondents == 0)
-        if eligible.max() > 1 and all_or_none.all():
-            return index
-    return None
+    rows = step.subsampled_rows()
+    if not sample.stages or len(rows) == 0:
+        return 0.0
+    depth = len(sample.stages)
+    if step.units:
+        selected = step.units.members.pick(step.has_weight)
+        members = step.units.members
+        depth = stages_that_draw_whole_units(
+            sample.stages, members.rows[selected], members.cells[selected]
+        )
+    elif (stage_index := responding_stage(step, sample)) is not None:
+        depth = stage_index + 1
+    if depth == 0:
+        return 1.0
+    return (
+        float(inclusion_down_to(sample.stages[:depth], sample.size)[rows].max()) * honours_fractions
+    )
 
 
 def _calibration_that_stands_in(weighting: Weighting, sample: Sample) -> int | None:
@@ -203,41 +213,3 @@ def _sum_rises_clearly(before: Array, after: Array, sample: Sample) -> bool:
     if not rise > _LEAST_RISE * before.sum():
         return False
     return bool(rise**2 > _LEAST_RISE_IN_STANDARD_ERRORS**2 * sample.total_variance(before))
-
-
-class UnitNonresponseByWave:
-    """The v₂ of unit nonresponse in a survey with waves. It is defined only within one wave.
-
-    It is false if no step adds a term in any wave.
-    """
-
-    def __init__(self, weighting: Weighting, waves: LinkedWaves, inclusion: Array) -> None:
-        """Find the steps that add a term in each wave. `inclusion` holds Π for each row."""
-        self._waves: list[tuple[UnitNonresponseVariance, Array]] = []  # with a term, and its rows
-        for wave_weighting, sample, rows in zip(weighting.by_wave(), waves.samples, waves.rows):
-            variance = UnitNonresponseVariance(wave_weighting, sample, inclusion[rows])
-            if variance:
-                self._waves.append((variance, rows))
-
-    def __bool__(self) -> bool:
-        return bool(self._waves)
-
-    def of(self, values: Array) -> float:
-        """Return v₂ for a statistic, given its linearised variable (by row).
-
-        The result is NaN if the statistic rests on several waves that have unit nonresponse.
-        """
-        involved = [(variance, rows) for variance, rows in self._waves if values[rows].any()]
-        if not involved:
-            return 0.0
-        if len(involved) > 1:
-            return np.nan
-        variance, rows = involved[0]
-        return variance.of(values[rows])
-
-    def residual_df(self) -> list[int]:
-        """Return respondents less coefficients, for each step that adds a term in each wave."""
-        to_spare = []
-        for variance, _ in self._waves:
-            to_spare += variance.residual_df()
-        return to_spare
