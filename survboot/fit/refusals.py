@@ -14,7 +14,7 @@ from survboot.imputation import copying_methods_like, method_named
 from survboot.replication import scheme_traits
 from survboot.spec.derive import inputs_of, looks_back, unit_of
 from survboot.spec.design import Design
-from survboot.spec.weighting import Calibrate, Nonresponse, uses
+from survboot.spec.weighting import Calibrate, Nonresponse, Subsample, uses
 
 # A key of the design file, and the variables that it names.
 _Role = tuple[str, Sequence[str]]
@@ -150,7 +150,7 @@ def _imputed_units(design: Design, order: ChainOrder) -> Iterator[str]:
     for name, given in design.impute.items():
         units.append((f"impute.{name}", given.per))
     for number, step in enumerate(design.weighting, start=1):
-        if isinstance(step, Nonresponse):
+        if isinstance(step, Nonresponse | Subsample):
             units.append((f"weighting[{number}]", step.per))
     for key, per in units:
         imputed = order.imputations_behind(per, directly=True)
@@ -204,7 +204,8 @@ def _categorical_roles(design: Design) -> Iterator[_Role]:
             yield f"impute.{name}.categorical", rule.categorical
             yield f"impute.{name}.classes", rule.classes
     for number, step in enumerate(design.weighting, start=1):
-        yield f"weighting[{number}]", [name for _, name in uses(step, "classes", "categorical")]
+        used = uses(step, "classes", "strata", "categorical")
+        yield f"weighting[{number}]", [name for _, name in used]
 
 
 def _previous_of_imputed(design: Design, order: ChainOrder) -> Iterator[str]:

@@ -28,7 +28,7 @@ from survboot.replication.scheme import Scheme, WholeSample
 from survboot.replication.supplied import Supplied
 from survboot.spec.design import Design, Variance
 from survboot.spec.imputation import Rule
-from survboot.spec.weighting import Calibrate, Nonresponse
+from survboot.spec.weighting import Calibrate, Nonresponse, Subsample
 from survboot.weighting.sequence import Weighting
 from survboot.weighting.step import StepInput
 
@@ -194,8 +194,8 @@ def _weight(
             weighting = weighting.with_step(step, step_input, notes)
             data = replace(data, has_weight=weighting.has_weight)
             completion = replace(completion, full_sample=data)
-        if isinstance(step, Nonresponse):
-            problems.stop_if_any()  # Without this step, every nonrespondent would be reported too.
+        if isinstance(step, Nonresponse | Subsample):
+            problems.stop_if_any()  # Without this step, each row that it drops would be reported.
     weighted = replace(completion.full_sample, weights=weighting.weights)
     return weighting, replace(completion, full_sample=weighted)
 

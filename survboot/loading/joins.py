@@ -23,7 +23,7 @@ from survboot.files.table import Chooser, Table
 from survboot.spec.derive import inputs_of
 from survboot.spec.design import Design
 from survboot.spec.input import InputWithJoins, Join
-from survboot.spec.weighting import Nonresponse
+from survboot.spec.weighting import Nonresponse, Subsample
 
 _MOST_KEYS_NAMED = 3
 
@@ -224,8 +224,21 @@ def warn_of_unused_rows(
 
     Households that refuse often have no rows in the file of persons, and then count in no rate.
     """
+    response = [step.response for step in design.weighting if isinstance(step, Nonresponse)]
+    selected = [step.selected for step in design.weighting if isinstance(step, Subsample)]
     for join in joins:
-        in_file = [name for name in _behind_response(design, columns) if name in join.columns]
+        in_file = [name for name in _behind(selected, design, columns) if name in join.columns]
+        if in_file and join.unused:
+            notes.add(
+                "joined_rows_unused",
+                f"{join.key} ({join.given.file}): it tells who was selected, by `{in_file[0]}`, "
+                f"and has {counted(join.unused, 'row')} that no row of the data matches. If those "
+                "are units of the first phase, the later phase's fractions are too high and the "
+                "totals too small. Give each one a row in the data, and the `subsample` step "
+                "`per`. If they were not sampled, remove them from that file.",
+                all_rows=True,
+            )
+        in_file = [name for name in _behind(response, design, columns) if name in join.columns]
         if in_file and join.unused:
             notes.add(
                 "joined_rows_unused",
@@ -238,10 +251,9 @@ def warn_of_unused_rows(
             )
 
 
-def _behind_response(design: Design, columns: Columns) -> list[str]:
-    """Return the columns that say who responded, directly or through derived variables."""
-    steps = [step for step in design.weighting if isinstance(step, Nonresponse)]
-    flags = (("response", step.response) for step in steps)
+def _behind(given_flags: list[str], design: Design, columns: Columns) -> list[str]:
+    """Return the columns that some flags read, directly or through derived variables."""
+    flags = (("flag", flag) for flag in given_flags)
     known = [*columns.table.frame.columns, *design.derive]
     names = [name for _, name in flag_columns(flags, known)]
     for name in names:  # The list grows by each derived variable's inputs.

@@ -228,6 +228,8 @@ def accounted_for(settings: Record, design: Record) -> list[tuple[str, str]]:
         ("Imputation", imputation),
         ("Who responds, at large fractions", response),
     ]
+    if any(step["step"] == "subsample" for step in settings["weighting"]):
+        features.append(("Later phases of sampling", "Yes, unless a warning says otherwise"))
     if design["winsorising"]:
         features.append(("The bias of winsorising", "No: it is deliberate, and downward"))
     return features

@@ -168,11 +168,14 @@ def _scope_of(step: _Description) -> str:
 
 
 def _effect_of(step: _Description) -> str:
-    """Return, in brackets, a nonresponse step's response rate or the rows that trimming changed."""
+    """Return, in brackets, a step's response rate or fraction, or the rows that it trimmed."""
     text = ""
     if "respondents" in step:
         units = f" per {', '.join(step['per'])}" if step["per"] else ""
         text += f" (response {percent(step['weighted_response_rate'])}{units})"
+    if "selected" in step:
+        units = f" per {', '.join(step['per'])}" if step["per"] else ""
+        text += f" ({step['selected']:,} of {step['drawn_from']:,} selected{units})"
     if "rows_capped" in step:
         trimmed = f"{step['rows_capped']:,} capped"
         if step["rows_raised"]:

@@ -21,6 +21,7 @@ from survboot.results.completed import CompletedFile
 from survboot.results.stored_replicates import ReplicateStore, StoredReplicates
 from survboot.variance.damping import damped_as_needed
 from survboot.variance.degrees_of_freedom import limit_df, whole_sample_df
+from survboot.variance.second_component.phase_cautions import warn_of_weights_without_phases
 
 # The part of its largest replicate weight that stands in for a row's final weight of 0.
 _TOKEN_SHARE = 1e-12
@@ -64,6 +65,7 @@ def replicate_weights(
 
     with closing(ReplicateStore(fitted, file, carry, runner, chunks, folder)) as store:
         stored, scheme = damped_as_needed(fitted, [(settings, notes)], store.fill)
+        warn_of_weights_without_phases(fitted, scheme, notes)
         table = _WeightsTable(fitted, file, frame, stored, carry, chunks)
         coefficients = scheme.formula.coefficients_of_valid(stored.valid)[stored.valid]
         df = limit_df(fitted, np.array([whole_sample_df(fitted)]), int(stored.valid.sum()))[0]

@@ -91,8 +91,13 @@ def _sentence_on_models(design: DesignKeys) -> str:
 
 
 def sentences_on_second_component(design: DesignKeys, counts: Mapping[str, int]) -> list[str]:
-    """Return whether and how the variance of who responds was added."""
+    """Return whether and how the variance of later phases, and of who responds, was added."""
     sentences = []
+    if design["stages"] and any(step["step"] == "subsample" for step in design["weighting"]):
+        sentences.append(
+            "The part of the later phases' sampling variance that the replicates lack, at the "
+            "first phase's sampling fractions, was added by formula where that is defined."
+        )
     model = design["variance"]["response_variance"]
     if model != "omit":
         errors = "independent errors" if model == "independent" else "errors correlated within PSUs"
