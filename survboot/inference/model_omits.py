@@ -50,8 +50,9 @@ def find_omissions(tabulation: Tabulation) -> list[Omission]:
                 corrected = likely_errors.corrected(name, relation)
                 if corrected is None:
                     continue
+                changed = _prorated_again(name, corrected, first_sample, survey)
                 as_imputed = _result(estimand, derived, first_sample, survey)
-                as_corrected = _result(estimand, derived, {**first_sample, name: corrected}, survey)
+                as_corrected = _result(estimand, derived, changed, survey)
                 bias = np.zeros(tabulation.size)
                 bias[rows] = np.nan_to_num(as_imputed - as_corrected)
                 omissions.append(Omission(name, relation.label, bias))
@@ -66,6 +67,18 @@ def name_omissions(omissions: Sequence[Omission]) -> list[str]:
         if omission.column not in columns:
             columns.append(omission.column)
     return [f"that of `{name}` lacks {quoted(each)}" for name, each in columns_of_variable.items()]
+
+
+def _prorated_again(name: str, corrected: Array, values: Values, survey: FittedSurvey) -> Values:
+    """Return the values with one variable corrected. Prorating takes back some of the change."""
+    data = survey.full_sample
+    changed = {**values, name: corrected}
+    for step in data.proratings:
+        if name in step.outputs:
+            state = ChainState(data.as_block(), {each: changed[each][None] for each in changed})
+            prorated = step.apply(state).values
+            changed |= {part: column[0] for part, column in prorated.items()}
+    return changed
 
 
 def _result(
@@ -93,7 +106,15 @@ def _relations_of_leaf(estimand: Estimand, name: str, survey: FittedSurvey) -> I
     data = survey.full_sample
     entry = data.imputed[name].name
 
+    # Prorating ties a part to its total and to the other parts, whatever its model has.
+    tied = set()
+    for step in data.proratings:
+        if name in step.outputs:
+            tied |= {step.given.total, *step.given.parts}
+
     def is_apart(*names: str) -> bool:
+        if tied.intersection(names):
+            return False
         return entry not in survey.order.imputations_behind(names, directly=True)
 
     for other in estimand.names:

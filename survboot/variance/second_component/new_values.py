@@ -3,9 +3,10 @@
 A row gets its fitted value, plus the residual of one of the 10 respondents nearest in fitted value.
 So the errors keep their spread and shape, even where the model has them wrong. The two samples of a
 round take different ones of the 10: with replacement, their difference would be a tenth too small.
+The parts of a prorated total take the residuals of one respondent: see `new_parts.py`.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -13,26 +14,30 @@ from survboot.arrays import Array, streams
 from survboot.arrays.block import Block
 from survboot.arrays.partition import Partition
 from survboot.arrays.solve import divide
+from survboot.chain.full_sample import FullSample
 from survboot.chain.imputed_variable import ImputedVariable
+from survboot.chain.prorating import Prorating
 from survboot.chain.single_imputation import single_imputations
 from survboot.chain.step import ChainState, ChainStep, RandomKeys
-from survboot.design.variable import Variable
 from survboot.errors import Notes
 from survboot.imputation.method import DonorMethod, SingleMethod, Values
 from survboot.imputation.pmm import draw_near_donors
+from survboot.variance.second_component.new_parts import NEAREST, NewParts, other_neighbour
 
-_NEAREST = 10
 _MOST_TRIES = 5
 
 
 class NewValues:
     """It makes complete samples, in which the chosen rows have new values, respondents too."""
 
-    def __init__(self, steps: Sequence[ChainStep], completed: Mapping[str, Variable]) -> None:
+    def __init__(self, steps: Sequence[ChainStep], data: FullSample) -> None:
         self._steps = steps
-        self._completed = completed
+        self._completed = data.completed
         self._generators: dict[ChainStep, _Generator] = {
             step: _Generator(step.imputed) for step in single_imputations(steps)
+        }
+        self._new_parts: dict[ChainStep, NewParts] = {
+            step: NewParts(step, data.sample) for step in steps if isinstance(step, Prorating)
         }
 
     def sample(self, block: Block, chosen: Array, keys: RandomKeys, side: int) -> dict[str, Array]:
@@ -60,10 +65,23 @@ class NewValues:
                     for name in step.varying_inputs
                     if name in values
                 }
-                values |= self._generators[step].draw(chosen, inputs, keys(step.name), side)
+                respondents = self._respondents_of_parts(step, values, keys, side)
+                generator = self._generators[step]
+                values |= generator.draw(chosen, inputs, keys(step.name), side, respondents)
+            elif step in self._new_parts:
+                values |= self._new_parts[step].prorated(ChainState(block, values), chosen)
             else:
                 values |= step.apply(ChainState(block, values)).values
         return values
+
+    def _respondents_of_parts(
+        self, step: ChainStep, values: Values, keys: RandomKeys, side: int
+    ) -> Array | None:
+        """Return the rows whose residuals an imputation must take, if it fills a prorated part."""
+        for prorating, new_parts in self._new_parts.items():
+            if set(prorating.outputs).intersection(step.outputs):
+                return new_parts.respondents(values, keys(prorating.name), side)
+        return None
 
     def _defined(self, name: str, values: Values) -> Array:
         """Return a variable's new values, with its old ones where those are undefined."""
@@ -87,12 +105,21 @@ class _Generator:
                 waiting[model.rows] = False
                 self._models.append(model)
 
-    def draw(self, chosen: Array, values: Values, keys: Array, side: int) -> dict[str, Array]:
-        """Return its variables. A row keeps its value unless it is chosen and has a rule."""
+    def draw(
+        self, chosen: Array, values: Values, keys: Array, side: int, respondents: Array | None
+    ) -> dict[str, Array]:
+        """Return its variables. A row keeps its value unless it is chosen and has a rule.
+
+        `respondents` (rounds × rows) may say whose residual each row takes.
+        """
         completed = self._imputed.completed
         new = {name: np.tile(completed[name].values, (len(chosen), 1)) for name in completed}
         for model in self._models:
-            for name, drawn in model.draw(self._imputed, values, keys, side).items():
+            if respondents is None:
+                of_model = model.draw(self._imputed, values, keys, side)
+            else:
+                of_model = model.like(self._imputed, values, respondents[:, model.rows])
+            for name, drawn in of_model.items():
                 taken = chosen[:, model.rows] & np.isfinite(drawn)
                 if name == self._imputed.name:
                     drawn = self._within_bounds(drawn, model.rows, values)
@@ -124,6 +151,7 @@ class _Model:
         if not isinstance(method, DonorMethod):
             fitted = np.full(len(waiting), np.nan)
             fitted[everyone.rows] = method.expected(None, {})[0][0]
+            self._fitted_by_row = fitted
             self._fitted = respondents.pick(fitted)
             scale = self._scale(respondents.rows, {})
             self._residuals = divide(method.answers - self._fitted, scale, 0)
@@ -141,9 +169,8 @@ class _Model:
         """Return new values (rounds × `rows`), given the new values of the earlier variables."""
         method = self._method
         which_neighbour = self._uniforms(keys, 0)
-        if side == 1:  # Any tenth of the range but the one that sample A took.
-            step = 1 + (_NEAREST - 1) * self._uniforms(keys, 1)
-            which_neighbour = (np.floor(which_neighbour * _NEAREST) + step) / _NEAREST % 1
+        if side == 1:
+            which_neighbour = other_neighbour(which_neighbour, self._uniforms(keys, 1))
         if isinstance(method, DonorMethod):
             entries = method.lookalikes(values, which_neighbour)[:, self._served]
             donors = method.classes.respondents.rows[entries]
@@ -152,6 +179,18 @@ class _Model:
         errors = self._errors(fitted, which_neighbour, self._uniforms(keys, 2 + side))
         new = fitted + errors * self._scale(method.classes.gaps.rows, values)
         return {imputed.name: new[:, self._served]}
+
+    def like(
+        self, imputed: ImputedVariable, values: Values, respondents: Array
+    ) -> dict[str, Array]:
+        """Return new values (rounds × `rows`) that take the residuals of the given rows."""
+        answers = {name: imputed.completed[name].values[respondents] for name in imputed.names}
+        if isinstance(self._method, DonorMethod):
+            return answers
+        residuals = answers[imputed.name] - self._fitted_by_row[respondents]
+        errors = divide(residuals, self._scale(respondents, {}), 0)
+        fitted = self._method.expected(None, values)[0][:, self._served]
+        return {imputed.name: fitted + errors * self._scale(self.rows, values)}
 
     def _uniforms(self, keys: Array, part: int) -> Array:
         rows = self._method.classes.gaps.rows
@@ -173,7 +212,7 @@ class _Model:
                 fitted[:, wanting],
                 which_neighbour[:, wanting],
                 which_of_tied[:, wanting],
-                _NEAREST,
+                NEAREST,
             )
             if classes.observed.coded is None:
                 errors[:, wanting] = self._residuals[offering][donors]

@@ -19,6 +19,7 @@ import numpy as np
 from survboot.arrays import Array, streams
 from survboot.arrays.block import Block
 from survboot.arrays.streams import Purpose
+from survboot.chain.prorating import Prorating
 from survboot.chain.single_imputation import single_imputations
 from survboot.chain.step import ChainState, ChainStep, run_chain
 from survboot.engine.blocks import repeat_in_full_sample
@@ -31,6 +32,7 @@ from survboot.variance.estimator import VarianceTask
 from survboot.variance.monte_carlo import Simulated, mean_of_defined
 from survboot.variance.reimputed import bytes_to_run, pass_from_rows, random_keys, steps_for
 from survboot.variance.second_component.closed_form import has_formula
+from survboot.variance.second_component.new_parts import can_simulate_parts
 from survboot.variance.second_component.new_values import NewValues
 
 
@@ -42,10 +44,16 @@ def needs_simulation(estimand: Estimand, task: VarianceTask) -> bool:
 
 
 def _can_simulate(estimand: Estimand, survey: FittedSurvey) -> bool:
-    """It cannot across waves, nor where imputed values decide a class or who is asked."""
+    """It cannot across waves, nor where imputed values decide a class or who is asked.
+
+    Nor can it for prorated parts that anything but their total predicts.
+    """
     waves = survey.sample.waves
     if waves and (isinstance(estimand, AcrossWaves) or waves.column in estimand.domains.baseline):
         return False
+    for step in steps_for([estimand], survey):
+        if isinstance(step, Prorating) and not can_simulate_parts(step, survey.sample):
+            return False
     steps = survey.single_imputations_behind(estimand.varying)
     return bool(steps) and not any(step.imputed.decided_by_imputation for step in steps)
 
@@ -73,7 +81,7 @@ class _TwoPopulations:
     def __init__(self, survey: FittedSurvey, steps: Sequence[ChainStep], seed: int) -> None:
         self._steps = steps
         self._seed = seed
-        self._new_values = NewValues(steps, survey.full_sample.completed)
+        self._new_values = NewValues(steps, survey.full_sample)
         self._deciding_row = _deciding_rows(survey)
         self._inclusion = survey.sample.inclusion()[self._deciding_row]
         self.sets_of_draws = 2 if any(step.random for step in steps) else 1
