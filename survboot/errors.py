@@ -45,6 +45,7 @@ WARNING_CODES = (
     "parts_exceed_total",
     "per_subsampled",
     "piled_on_bounds",
+    "prorated_past_bounds",
     "random_regression_ranks",
     "response_variance_omitted",
     "response_variance_undefined",

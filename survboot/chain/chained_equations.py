@@ -14,10 +14,11 @@ from survboot.arrays import Array, streams
 from survboot.arrays.block import Block
 from survboot.arrays.solve import divide
 from survboot.chain.clipping import Clipping
-from survboot.chain.deriving_step import DerivingStep
+from survboot.chain.derivation import deriving_steps
 from survboot.chain.imputed_variable import ImputedVariable
 from survboot.chain.moved_by_weights import variables_of_weights_alone
-from survboot.chain.step import ChainState, StepOutput, run_chain, steps_behind
+from survboot.chain.prorating import Prorating
+from survboot.chain.step import ChainState, ChainStep, StepOutput, run_chain, steps_behind
 from survboot.errors import SurvbootError
 from survboot.imputation import MULTIPLE
 from survboot.imputation.classes import ImputationClasses
@@ -65,7 +66,8 @@ class Equation:
 class ChainedEquations:
     """The multiply imputed variables, in order, and the variables that are derived from them.
 
-    `stream_places` gives each row its place in the random streams.
+    `derived` holds the steps that derive and prorate. `stream_places` gives each row its place in
+    the random streams.
 
     Whether the variables go round depends on which of them have gaps, in any wave. So where the
     waves are kept apart, `design_iterations` gives the rounds that any variable of the design asks
@@ -76,13 +78,13 @@ class ChainedEquations:
     def __init__(
         self,
         equations: Sequence[Equation],
-        derived: Sequence[DerivingStep],
+        derived: Sequence[ChainStep],
         seed: int,
         stream_places: Array,
         design_iterations: int | None = None,
     ) -> None:
         self.equations = {equation.imputed.name: equation for equation in equations}
-        self.derived = derived
+        self.derived = deriving_steps(derived)
         # What rests on the weights alone is the same in all imputations, and is derived once.
         of_weights_alone = variables_of_weights_alone(derived)
         self._derived_first = [step for step in derived if step.name in of_weights_alone]
@@ -92,16 +94,18 @@ class ChainedEquations:
         self._keys = {name: streams.variable_key(seed, name) for name in self.equations}
 
         # For each variable, the derived variables that its model reads.
-        self._derived_inputs: dict[str, list[DerivingStep]] = {}
+        self._derived_inputs: dict[str, list[ChainStep]] = {}
         # The variables that are read before their turn, and so need start values.
         self._read_early: list[str] = []
         # Whether a gap's value can matter even in a replicate where its own weight is 0.
-        self._needs_all_gaps = any(step.reads_other_rows for step in self._derived_later)
+        self._needs_all_gaps = any(
+            step.reads_other_rows for step in deriving_steps(self._derived_later)
+        )
         made = {*self.equations, *(step.name for step in self._derived_later)}
         for place, (name, equation) in enumerate(self.equations.items()):
             given = equation.imputed.given
             inputs = [column for _, column in given.columns() if column in made]
-            self._derived_inputs[name] = steps_behind(self._derived_later, inputs)
+            self._derived_inputs[name] = steps_behind(_seen_by(name, self._derived_later), inputs)
             for step in self._derived_inputs[name]:
                 inputs += step.varying_inputs
             for later in list(self.equations)[place:]:
@@ -123,6 +127,7 @@ class ChainedEquations:
         """Return the memory that so many imputations of one replicate take."""
         widest = max(len(each.method.regressors.at_respondents) for each in self.equations.values())
         arrays = 2 * widest + len(self.equations) + 4
+        arrays += 4 * sum(len(s.parts) for s in self._derived_later if isinstance(s, Prorating))
         arrays += 4 * sum(step.uses_weights for step in self.derived)
         return 8.0 * (imputations + 1) * self.size * arrays
 
@@ -162,14 +167,15 @@ class ChainedEquations:
         fallbacks = Fallbacks()
         for iteration in self._rounds:
             for name, equation in self.equations.items():
-                values = _derive(self._derived_inputs[name], block, values)
-                _require_defined(equation.method, self._derived_inputs[name], values)
+                # `values` keeps the parts as they were drawn, and only `seen` has them prorated.
+                seen = _derive(self._derived_inputs[name], block, values)
+                _require_defined(equation.method, self._derived_inputs[name], seen)
                 its_keys = streams.derive(keys[name], iteration)
-                drawn = self._draw(equation, blocks[name], values, its_keys, needed, fallbacks)
+                drawn = self._draw(equation, blocks[name], seen, its_keys, needed, fallbacks)
                 if clippings is not None and equation.imputed.bounds:
-                    clippings[name] = Clipping(equation.method, drawn, dict(values))
+                    clippings[name] = Clipping(equation.method, drawn, dict(seen))
                 gaps = equation.method.classes.gaps.rows
-                within_bounds = equation.imputed.within_bounds(drawn, gaps, values)
+                within_bounds = equation.imputed.within_bounds(drawn, gaps, seen)
                 values[name] = _with_gaps_filled(equation.imputed, gaps, within_bounds)
         values = _derive(self._derived_later, block, values)
         shape = np.broadcast_shapes(*(each.shape for each in values.values()))
@@ -244,11 +250,16 @@ def _with_gaps_filled(imputed: ImputedVariable, gaps: Array, at_gaps: Array) -> 
     return values
 
 
-def _derive(steps: Sequence[DerivingStep], block: Block, values: Values) -> dict[str, Array]:
+def _seen_by(name: str, steps: Sequence[ChainStep]) -> list[ChainStep]:
+    """Return the steps whose results a variable's model may read: all but its own prorating."""
+    return [step for step in steps if not (isinstance(step, Prorating) and step.waits_for(name))]
+
+
+def _derive(steps: Sequence[ChainStep], block: Block, values: Values) -> dict[str, Array]:
     return run_chain(steps, ChainState(block, values, stacked=True)).values
 
 
-def _require_defined(method: MultipleMethod, steps: list[DerivingStep], values: Values) -> None:
+def _require_defined(method: MultipleMethod, steps: list[ChainStep], values: Values) -> None:
     """Refuse a derived predictor that some imputed value leaves without a value."""
     for step in steps:
         if step.name not in method.predictors.variables:

@@ -45,13 +45,8 @@ class FullSample:
     rests_on_imputed: Mapping[str, Array] = field(default_factory=dict)
     # Rows that repeat another row. They are imputed, but are never respondents.
     extra_copies: Array | None = None
-    # The entries under `prorate`, also those that were made before the weighting and held fixed.
+    # Once all is fitted: each entry under `prorate`, over the final values of its parts and total.
     proratings: tuple["Prorating", ...] = ()
-
-    @property
-    def prorated(self) -> set[str]:
-        """Return the variables whose imputed values a prorating changes."""
-        return {name for prorating in self.proratings for name in prorating.outputs}
 
     @property
     def stacked(self) -> bool:

@@ -32,6 +32,7 @@ class ImputedVariable:
     # Each rule's method as fitted in the full sample, or None where the rule fills no gap.
     method_of_rule: tuple[ImputationMethod | None, ...] = ()
     completed: Mapping[str, Variable] = field(default_factory=dict)
+    prorated: tuple[str, ...] = ()  # Those of its variables that a prorating has since scaled.
 
     @classmethod
     def read(cls, name: str, given: Imputation, data: FullSample) -> "ImputedVariable":
@@ -145,9 +146,12 @@ class ImputedVariable:
 
     @property
     def has_one_plain_rule(self) -> bool:
-        """Say whether one model fills it, with no `fallback`, `together`, `per` or `bounds`."""
+        """Say whether one model fills it, with no `fallback`, `together`, `per` or `bounds`.
+
+        A prorated part has more than that too: its values rest on the models of the other parts.
+        """
         given = self.given
-        return not (given.fallback or given.together or given.per or given.bounds)
+        return not (given.fallback or given.together or given.per or given.bounds or self.prorated)
 
     @property
     def decided_by_imputation(self) -> bool:

@@ -163,6 +163,11 @@ class SubjectReader:
 
     def _subject_with_levels(self, variable: Variable, domains: Domains) -> Subject:
         data = self.data
+        if self.name in data.imputed and self.name in data.imputed[self.name].prorated:
+            raise SurvbootError(
+                f"{self.key}: prorating gives `{self.name}` new values, which are no levels. "
+                "Derive classes of it, as with `CASE WHEN … THEN … END`."
+            )
         method = _method_that_fills_between_levels(self.name, data)
         where = self.request.where if self.name in self.request.where_columns() else None
         if method:

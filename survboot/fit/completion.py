@@ -132,9 +132,7 @@ def make_entries(
             if entry.imputes:
                 completion = _impute(before, entry, notes, hold_fixed)
             elif entry.prorates:
-                place = before.order.proratings[entry.name]
-                prorated = with_prorating(before.full_sample, place, notes, hold_fixed)
-                completion = before.after(entry, prorated)
+                completion = _prorate(before, entry, hold_fixed)
             else:
                 completion = _derive(before, entry)
     return completion
@@ -156,6 +154,18 @@ def _derive(completion: Completion, entry: Entry) -> Completion:
     values = {name: data.completed[name].values[None] for name in step.varying_inputs}
     variable = step.in_full_sample(ChainState(data.as_block(), values))
     return completion.after(entry, data.with_step(step, {entry.name: variable}))
+
+
+def _prorate(completion: Completion, entry: Entry, hold_fixed: bool) -> Completion:
+    """Prorate, and derive again what was derived from the parts for their own imputation."""
+    place = completion.order.proratings[entry.name]
+    derived = [
+        each for each in completion.done if each.derives and each.name in place.derived_twice
+    ]
+    completion = completion.after(entry, with_prorating(completion.full_sample, place, hold_fixed))
+    for each in dict.fromkeys(derived):
+        completion = _derive(completion, each)
+    return completion
 
 
 def _impute(completion: Completion, entry: Entry, notes: Notes, hold_fixed: bool) -> Completion:

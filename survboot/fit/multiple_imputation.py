@@ -9,7 +9,6 @@ from survboot.arrays import Array, streams
 from survboot.arrays.block import Block
 from survboot.chain.chained_equations import ChainedEquations, Equation, start_values
 from survboot.chain.clipping import Clipping, warn_of_piling
-from survboot.chain.derivation import deriving_steps
 from survboot.chain.full_sample import FullSample
 from survboot.chain.imputed_variable import ImputedVariable
 from survboot.errors import Notes, Problems
@@ -79,8 +78,7 @@ def with_chained_equations(
     iterations = None
     if data.sample.wave_draws:
         iterations = max(given.iterations for given in completion.design.impute.values())
-    derived = deriving_steps(data.chain)
-    chained = ChainedEquations(equations, derived, seed, stream_places, iterations)
+    chained = ChainedEquations(equations, data.chain, seed, stream_places, iterations)
     return replace(completion, chained_equations=chained)
 
 
@@ -92,6 +90,8 @@ def _with_responses(completion: Completion, notes: Notes) -> Completion:
         if entry.imputes:
             with problems.gathering():
                 completion = _with_response(completion, entry)
+        elif entry.prorates:
+            continue  # It waits for the start values.
         elif entry.name in imputed_names or not completion.order.imputations_behind([entry.name]):
             completion = make_entries(completion, [entry], notes, problems)
     problems.stop_if_any()

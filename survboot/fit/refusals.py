@@ -176,9 +176,16 @@ def _weighting_on_its_own_result(design: Design, order: ChainOrder) -> Iterator[
 def _made_up_levels(design: Design) -> Iterator[str]:
     """Values that a model makes up cannot serve as categories."""
     entry_of_variable = design.imputed
+    parts = {name for entry in design.prorate for name in entry.parts}
     for key, names in _categorical_roles(design):
         for name in names:
             if name not in entry_of_variable:
+                continue
+            if name in parts:
+                yield (
+                    f"{key}: prorating gives `{name}` new values, which are no levels. Derive "
+                    "classes of it, as with `CASE WHEN … THEN … END`."
+                )
                 continue
             for rule in design.impute[entry_of_variable[name]].rules:
                 if rule.scale_by:

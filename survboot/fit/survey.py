@@ -21,6 +21,7 @@ from survboot.fit.completion import (
 )
 from survboot.fit.multiple_imputation import complete_multiply
 from survboot.fit.order import ChainOrder
+from survboot.fit.prorated_rows import with_proratings_checked
 from survboot.imputation import method_named
 from survboot.replication import SCHEMES
 from survboot.replication.damped import Damped
@@ -142,13 +143,19 @@ def fit_survey(
     weighting.warn_of_missed_margins(notes)
     _note_draws_that_follow_waves(design, notes)
 
-    if not completion.design.multiple:
+    numbered_samples = None
+    if completion.design.multiple:
+        whole_sample = WholeSample(sample.size).block(range(1))
+        weighting.apply(whole_sample)
+        completion = complete_multiply(completion, whole_sample, notes, problems)
+        numbered_samples = design.variance.imputations
+    else:
         completion = complete_singly(completion, notes, problems)
-        return FittedSurvey(design, stage, weighting, completion, numbered_samples=None)
-    whole_sample = WholeSample(sample.size).block(range(1))
-    weighting.apply(whole_sample)
-    completion = complete_multiply(completion, whole_sample, notes, problems)
-    return FittedSurvey(design, stage, weighting, completion, design.variance.imputations)
+    if not completion.failed:
+        places = completion.order.proratings.values()
+        checked = with_proratings_checked(completion.full_sample, places, notes, problems)
+        completion = replace(completion, full_sample=checked)
+    return FittedSurvey(design, stage, weighting, completion, numbered_samples)
 
 
 def level_of(stage: int | None, design: Design, sample: Sample) -> int | None:
@@ -220,7 +227,7 @@ def _note_draws_that_follow_waves(design: Design, notes: Notes) -> None:
 def _chain_of_level(design: Design, sample: Sample, stage: int | None) -> Design:
     """Return the design with the entries under `impute` and `derive` as this level makes them."""
     if stage is not None:
-        return design.model_copy(update={"impute": {}, "derive": {}})
+        return design.model_copy(update={"impute": {}, "derive": {}, "prorate": ()})
     if sample.waves is None:
         return design
     wave = sample.waves.column

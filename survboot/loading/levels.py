@@ -140,6 +140,7 @@ def _columns_of_level(design: Design, requests: dict[int, Estimate], stage: int)
             "weighting": tuple(step for step in calibrations if step.stage == stage),
             "impute": {},
             "derive": {},
+            "prorate": (),
             "estimates": tuple(requests.values()),
         }
     )

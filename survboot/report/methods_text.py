@@ -11,6 +11,7 @@ from survboot.errors import counted
 from survboot.imputation import method_named
 from survboot.replication import SCHEMES
 from survboot.report.derived_text import sentences_on_derived_variables
+from survboot.report.prorating_text import sentences_on_prorating
 from survboot.report.references import references_cited_in
 from survboot.statistics import STATISTICS
 from survboot.variance.woodruff import WOODRUFF_RHO
@@ -45,6 +46,7 @@ def methods_paragraph(
         *_on_sampling(settings, design),
         *_on_replicates(settings, design),
         *(_on_imputed_variable(item) for item in design["imputation"]),
+        *sentences_on_prorating(design),
         *sentences_on_derived_variables(design),
         *sentences_on_imputation(settings, design["estimators"]),
         *sentences_on_second_component(settings, design["estimators"]),

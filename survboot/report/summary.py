@@ -8,6 +8,7 @@ from typing import Any
 
 from survboot.errors import counted
 from survboot.report.numbers import NOTHING, count_or_mean, number, percent, span
+from survboot.report.prorating_text import rows_of_prorating
 from survboot.report.text_layout import layout, paragraph
 
 # The `design` part of the JSON output, or one of the entries within it.
@@ -271,6 +272,8 @@ def chain_sections(design: _Description) -> list[Section]:
         name = f"{position}. {step['variable']}"
         if step["step"] == "derive":
             rows.append([f"{name} = {step['definition']}", f"{step['rests_on_imputed']:,}"])
+        elif step["step"] == "prorate":
+            rows += rows_of_prorating(position, step["variable"], design)
         else:
             rows += _imputation_step_rows(name, imputations[step["variable"]])
     # One variable that one rule imputes takes two rows.

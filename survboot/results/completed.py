@@ -133,13 +133,14 @@ class CompletedFile:
         column = self._columns[name]
         was_missing = imputed.response.observed[name].missing
         replaced = imputed.status.gaps[name]
-        if imputed.given.existing == "keep" and name == imputed.name:
+        is_prorated = name in imputed.prorated
+        if imputed.given.existing == "keep" and name == imputed.name and not is_prorated:
             replaced = replaced & was_missing
         changed = self.in_input_order(replaced | (was_missing & ~imputed.completed[name].missing))
         if not changed.any():
             return column
         variable = self._one_sample(imputed.completed[name], imputation)
-        has_only_copies = imputed.copies and not imputed.bounds
+        has_only_copies = imputed.copies and not imputed.bounds and not is_prorated
         if has_only_copies or variable.coded is not None:
             return _with_cells_of_respondents(column, variable, changed)
         # Rows that were not asked keep their missing-value codes.

@@ -18,6 +18,7 @@ from survboot.imputation.linear import LinearImputation
 from survboot.loading.joins import JoinRecord
 from survboot.loading.survey import LoadedSurvey
 from survboot.replication.scheme import Scheme
+from survboot.results.prorated import describe_prorating
 from survboot.results.winsorised import describe_winsorising
 from survboot.spec import design as spec
 from survboot.spec.derive import inputs_of
@@ -54,6 +55,7 @@ def describe(survey: LoadedSurvey, scheme: Scheme, fallbacks: FallbackCounts) ->
         "waves": _waves(sample.waves) if sample.waves else None,
         "implicates": len(of_rows.other_implicates) + 1 if of_rows.other_implicates else None,
         "winsorising": describe_winsorising(fitted) or None,
+        "prorating": describe_prorating(fitted) or None,
     }
 
 
@@ -130,7 +132,7 @@ def _chain(fitted: FittedSurvey) -> list[Description]:
         definition = None
         if entry.imputes:
             names += fitted.design.impute[entry.name].together
-        else:
+        elif entry.derives:
             definition = str(fitted.design.derive[entry.name])
         for name in names:
             links.append(

@@ -188,7 +188,8 @@ def adjustable_methods(survey: FittedSurvey) -> dict[str, SingleMethod]:
     """
     methods: dict[str, SingleMethod] = {}
     for step in single_imputations(survey.full_sample.chain):
-        if not _has_one_fixed_model(step.imputed) or not step.methods[0].adjustable:
+        imputed = survey.full_sample.imputed[step.name]  # It knows of any later prorating.
+        if not _has_one_fixed_model(imputed) or not step.methods[0].adjustable:
             continue
         predictors = step.methods[0].predictors
         if all(n in methods and not predictors.is_categorical(n) for n in predictors.varying):

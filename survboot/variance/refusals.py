@@ -7,6 +7,7 @@ from collections.abc import Iterator
 
 from survboot.errors import quoted
 from survboot.fit.order import ChainOrder
+from survboot.fit.prorating import cycles_through_proratings
 from survboot.imputation import method_named
 from survboot.imputation.variants import REWEIGHTED, VARIANTS
 from survboot.replication import scheme_traits
@@ -24,6 +25,7 @@ def refusals_of_variance(design: Design) -> Iterator[str]:
     yield from _variant(design)
     if not design.multiple and not order.cycle():
         yield from order.needs_of_later_imputations()
+        yield from cycles_through_proratings(order)
     rho = design.variance.rho
     reason = why_not_dampable(design, rho) if rho else None
     if reason:

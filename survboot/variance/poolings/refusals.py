@@ -119,7 +119,7 @@ def _resting_on_imputed(request: Estimate, order: ChainOrder) -> list[str]:
 
 
 def _indirect_uses(design: Design) -> Iterator[str]:
-    """Refuse imputed values that enter through a formula, a domain or a derived variable."""
+    """Refuse imputed values that enter through a formula, a domain, a derivation or a prorating."""
     order = ChainOrder(design)
     named = {request.name: request for request in design.estimates if request.name}
     for key, request in _keyed_requests(design):
@@ -128,6 +128,10 @@ def _indirect_uses(design: Design) -> Iterator[str]:
             yield f"{key} does not cover a formula of imputed values. Use `corrected`."
         if order.imputations_behind(request.domain_columns()):
             yield f"{key} does not cover domains defined by imputed variables. Use `corrected`."
+        parts = {name for entry in design.prorate for name in entry.parts}
+        prorated = [n for n in _resting_on_imputed(request, order) if n in parts]
+        if prorated:
+            yield f"{key} does not cover `{prorated[0]}`, which is prorated. Use `corrected`."
         derived = [n for n in _resting_on_imputed(request, order) if n not in design.impute]
         if derived:
             yield (
