@@ -66,7 +66,8 @@ class Subsampling(AdjustmentByClass):
 
     def subsampled_rows(self) -> Array:
         """Return the selected rows of the strata in which the phase did not take all."""
-        return self.classes.rows[self.classes.spread(self.selected < self.candidates)]
+        is_subsampled = self.selected < self.candidates
+        return self.classes.rows[is_subsampled[self.classes.cells]]
 
     @staticmethod
     def phrase(settings: Mapping[str, Any]) -> str:
