@@ -55,10 +55,16 @@ class ChainStep(ABC):
     outputs: Sequence[str]  # The variables that it makes.
     varying_inputs: Sequence[str]  # Those that it reads, and that differ between replicates.
     random = False  # Whether a replicate draws random numbers for it.
+    reads_other_waves = False  # Whether a row's value may rest on those of an earlier wave.
+    rounds = 1  # How often its `entry_steps` must run to derive everything from imputed values.
 
     @abstractmethod
     def apply(self, state: ChainState) -> StepOutput:
         """Return its `outputs` in each of the block's replicates, shaped as `state.values` are."""
+
+    def entry_steps(self) -> Sequence["ChainStep"]:
+        """Return one step for each entry that it makes. Only chained waves make more than one."""
+        return [self]
 
 
 StepKind = TypeVar("StepKind", bound=ChainStep)
@@ -76,6 +82,23 @@ def run_chain(steps: Sequence[ChainStep], state: ChainState) -> StepOutput:
         values = values | output.values
         fallbacks |= output.fallbacks
     return StepOutput(values, fallbacks)
+
+
+def entry_steps(chain: Iterable[ChainStep]) -> list[ChainStep]:
+    """Return a step over all rows for each entry that a chain makes.
+
+    They tell what was fitted. A replicate that imputes again must run the chain itself.
+    """
+    return [each for step in chain for each in step.entry_steps()]
+
+
+def entry_steps_in_rounds(chain: Iterable[ChainStep]) -> list[ChainStep]:
+    """Return the `entry_steps` in the order that derives everything again from imputed values.
+
+    A variable that is derived from its own earlier value, as a running total is, comes right in one
+    more wave with each round. So its steps are there once for each wave.
+    """
+    return [each for step in chain for _ in range(step.rounds) for each in step.entry_steps()]
 
 
 def steps_behind(chain: Sequence[StepKind], names: Iterable[str]) -> list[StepKind]:

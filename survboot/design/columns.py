@@ -64,6 +64,7 @@ class Columns:
         self._whole_table = self
         self._added: dict[str, pl.Series] = {}
         self._blanked: dict[str, Array] = {}
+        self._kept_as_text: frozenset[str] = frozenset()
         self._numbers: dict[str, _ParsedColumn] = {}
         self._codes: dict[str, Coded] = {}
 
@@ -105,6 +106,11 @@ class Columns:
     def added(self, name: str) -> pl.Series:
         """Return a column as it was given to `add`."""
         return self._added[name]
+
+    def keep_as_text(self, name: str) -> None:
+        """Take an added column as text, even if this view's own cells all read as numbers."""
+        self._kept_as_text |= {name}
+        self.release([name])
 
     def blank(self, name: str, missing: Array) -> None:
         """Make a column's values missing in this view, where the mask `missing` is true."""
@@ -172,6 +178,8 @@ class Columns:
         self._require(name)
         if name not in self._numbers:
             values, holds_text = self._parse(name)
+            if holds_text is None and name in self._kept_as_text:
+                holds_text = np.zeros(self.size, bool)
             if name in self._blanked:
                 values = np.where(self._blanked[name], np.nan, values)
             self._numbers[name] = _ParsedColumn(values, holds_text)

@@ -16,6 +16,7 @@ from survboot.design.columns import Columns
 from survboot.errors import REPORTED, Notes, Problems, SurvbootError, counted
 from survboot.fit.order import ChainOrder, Entry
 from survboot.fit.prorating import with_prorating
+from survboot.fit.wave_by_wave import WaveByWave
 from survboot.spec.design import Design
 
 # Above this share of imputed values, holding a weighting variable fixed starts to matter.
@@ -29,14 +30,15 @@ def with_derived(design: Design, columns: Columns) -> Columns:
     if design.waves:
         columns.wave_order = design.waves.order
     problems = Problems()
-    waiting_for_weights: set[Entry] = set()
+    # A wave cycle waits too, for the samples of the waves.
+    waiting = {entry for cycle in order.wave_cycles for entry in cycle}
     for entry in order.entries():
         if not entry.derives:
             break
         given = design.derive[entry.name]
         kind = kind_of_derivation(given)
-        if kind.uses_weights or waiting_for_weights.intersection(order.needs[entry]):
-            waiting_for_weights.add(entry)
+        if kind.uses_weights or waiting.intersection([entry, *order.needs[entry]]):
+            waiting.add(entry)
         elif entry.name not in columns:
             with problems.gathering():
                 step = kind(DerivationInput(entry.name, given, design.stages, columns, {}))
@@ -124,18 +126,49 @@ def make_entries(
 ) -> Completion:
     """Derive, singly impute or prorate some entries in turn. The faults of any go to `problems`."""
     for entry in entries:
+        cycle = completion.order.wave_cycle_of(entry)
+        if cycle and entry in completion.done:
+            continue
+        together = cycle or [entry]
         before = completion
-        completion = before.after_failure_of(entry)  # Unless the block below succeeds.
+        completion = before.after_failure_of(*together)  # Unless the block below succeeds.
         with problems.gathering():
-            if before.failed.intersection(before.order.needs[entry]):
+            if any(before.failed.intersection(before.order.needs[each]) for each in together):
                 raise SurvbootError(REPORTED)
-            if entry.imputes:
-                completion = _impute(before, entry, notes, hold_fixed)
-            elif entry.prorates:
-                completion = _prorate(before, entry, hold_fixed)
+            if cycle:
+                completion = _make_wave_cycle(before, cycle, notes, hold_fixed)
             else:
-                completion = _derive(before, entry)
+                completion = _make_entry(before, entry, notes, hold_fixed)
     return completion
+
+
+def _make_entry(completion: Completion, entry: Entry, notes: Notes, hold_fixed: bool) -> Completion:
+    if entry.imputes:
+        return _impute(completion, entry, notes, hold_fixed)
+    if entry.prorates:
+        return _prorate(completion, entry, hold_fixed)
+    return _derive(completion, entry)
+
+
+def _make_wave_cycle(
+    completion: Completion, cycle: list[Entry], notes: Notes, hold_fixed: bool
+) -> Completion:
+    """Make entries that rest on their own values in an earlier wave: see `wave_by_wave.py`."""
+    order = completion.order
+
+    def make_in_wave(data: FullSample, entry: Entry) -> FullSample:
+        in_wave = Completion(order, data, done=tuple(cycle[: cycle.index(entry)]))
+        return _make_entry(in_wave, entry, Notes(), hold_fixed=False).full_sample
+
+    joint_sample = completion.full_sample.sample
+    waves = WaveByWave(order, cycle, completion.full_sample, make_in_wave)
+    is_fixed = hold_fixed or not waves.varies
+    done = (*completion.done, *(entry for entry in cycle if entry in order.looking_back))
+    completion = replace(completion, full_sample=waves.with_previous(is_fixed), done=done)
+    for entry in waves.ordinary_entries:
+        completion = _make_entry(completion, entry, notes, hold_fixed)
+    data = completion.full_sample if is_fixed else waves.as_one_step(completion.full_sample)
+    return replace(completion, full_sample=replace(data, sample=joint_sample))
 
 
 def _derive(completion: Completion, entry: Entry) -> Completion:

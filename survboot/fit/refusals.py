@@ -10,9 +10,10 @@ from collections.abc import Iterator, Sequence
 from survboot.design.needs import flag_columns, stage_columns
 from survboot.fit.order import ChainOrder
 from survboot.fit.prorating import refusals_of_prorating
+from survboot.fit.wave_cycle_refusals import refusals_of_previous
 from survboot.imputation import copying_methods_like, method_named
 from survboot.replication import scheme_traits
-from survboot.spec.derive import inputs_of, looks_back, unit_of
+from survboot.spec.derive import inputs_of, unit_of
 from survboot.spec.design import Design
 from survboot.spec.weighting import Calibrate, Nonresponse, Subsample, uses
 
@@ -33,7 +34,7 @@ def refusals_of_fitting(design: Design) -> Iterator[str]:
     yield from _imputed_units(design, order)
     yield from _weighting_on_its_own_result(design, order)
     yield from _made_up_levels(design)
-    yield from _previous_of_imputed(design, order)
+    yield from refusals_of_previous(order)
     if design.waves:
         yield from _waves(design)
 
@@ -213,18 +214,6 @@ def _categorical_roles(design: Design) -> Iterator[_Role]:
     for number, step in enumerate(design.weighting, start=1):
         used = uses(step, "classes", "strata", "categorical")
         yield f"weighting[{number}]", [name for _, name in used]
-
-
-def _previous_of_imputed(design: Design, order: ChainOrder) -> Iterator[str]:
-    for entry in order.needs:
-        if not entry.derives or not looks_back(design.derive[entry.name]):
-            continue
-        imputed = [each.name for each in order.behind([entry]) if each.imputes]
-        if imputed:
-            yield (
-                f"derive.{entry.name}: `previous` takes observed values, but this rests on the "
-                f"imputed `{imputed[0]}`. Take the previous value of each input."
-            )
 
 
 def _waves(design: Design) -> Iterator[str]:

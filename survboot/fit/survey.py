@@ -81,6 +81,10 @@ class FittedSurvey:
         """Return all the single imputations that a replicate must repeat for some variables."""
         return single_imputations(steps_behind(self.full_sample.chain, names))
 
+    def reads_other_waves(self, names: Iterable[str]) -> bool:
+        """Say whether some variables rest on values of an earlier wave that replicates change."""
+        return any(step.reads_other_waves for step in steps_behind(self.full_sample.chain, names))
+
     def calibration_variables(self) -> set[str]:
         """Return the columns that some calibration step reads."""
         steps = (step for step in self.design.weighting if isinstance(step, Calibrate))

@@ -66,10 +66,13 @@ class ReimputedTwice(VarianceEstimator):
         if refusal or not cause:
             return refusal
         drawn = random_steps_behind(estimand, task.survey)[0].name
+        remedy = f"{_way_to_less_noise(task)}, or impute it by a deterministic method."
+        if task.survey.design.replicate_weights and task.survey.order.wave_cycles:
+            # Multiple imputation does not run from wave to wave.
+            remedy = "Impute it by a deterministic method, such as `ratio` or `copy`."
         return (
             f"{estimand.key}: it needs `{drawn}` drawn again in each replicate, and {cause} would "
-            f"magnify the noise of those draws. {_way_to_less_noise(task)}, or impute it by a "
-            "deterministic method."
+            f"magnify the noise of those draws. {remedy}"
         )
 
     def passes(self) -> list[Pass]:
