@@ -7,7 +7,7 @@ from survboot.chain.estimate_variable import EstimateStep
 from survboot.chain.expression_step import ExpressionStep
 from survboot.chain.previous_wave import PreviousWaveStep
 from survboot.chain.quantile_groups import QuantileGroupsStep
-from survboot.chain.step import ChainStep
+from survboot.chain.step import ChainStep, entry_steps_in_rounds
 from survboot.chain.winsorising import WinsorisingStep
 from survboot.spec.derive import Derivation
 
@@ -28,4 +28,4 @@ def kind_of_derivation(given: Derivation) -> type[DerivingStep]:
 
 def deriving_steps(steps: Iterable[ChainStep]) -> list[DerivingStep]:
     """Return those of some steps that derive a variable, and do not impute one."""
-    return [step for step in steps if isinstance(step, DerivingStep)]
+    return [step for step in entry_steps_in_rounds(steps) if isinstance(step, DerivingStep)]

@@ -8,9 +8,16 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from survboot.chain.chained_waves import ChainedWaves
 from survboot.chain.deriving_step import DerivingStep
 from survboot.chain.full_sample import FullSample
-from survboot.chain.step import ChainState, ChainStep, StepOutput, steps_behind
+from survboot.chain.step import (
+    ChainState,
+    ChainStep,
+    StepOutput,
+    entry_steps_in_rounds,
+    steps_behind,
+)
 
 
 def steps_as_observed(data: FullSample, names: Iterable[str]) -> list[ChainStep]:
@@ -20,8 +27,8 @@ def steps_as_observed(data: FullSample, names: Iterable[str]) -> list[ChainStep]
     """
     moved: set[str] = set()
     steps: list[ChainStep] = []
-    for step in data.chain:
-        if not isinstance(step, DerivingStep):
+    for step in _with_chained_imputations_apart(data.chain):
+        if not isinstance(step, DerivingStep | ChainedWaves):
             steps += [_KeptImputations(name, data) for name in step.outputs if name in moved]
         elif step.uses_weights or moved.intersection(step.varying_inputs):
             steps.append(step)
@@ -33,11 +40,23 @@ def variables_of_weights_alone(chain: Iterable[ChainStep]) -> set[str]:
     """Return the variables that differ between replicates, though they rest on no imputed value."""
     names: set[str] = set()
     for step in chain:
-        if isinstance(step, DerivingStep) and names.issuperset(step.varying_inputs):
+        if _only_derives(step) and names.issuperset(step.varying_inputs):
             names.update(step.outputs)
         else:
             names.difference_update(step.outputs)
     return names
+
+
+def _only_derives(step: ChainStep) -> bool:
+    return isinstance(step, DerivingStep) or (isinstance(step, ChainedWaves) and step.only_derives)
+
+
+def _with_chained_imputations_apart(chain: Iterable[ChainStep]) -> list[ChainStep]:
+    """Return the chain with no step that both imputes and derives, as chained waves may."""
+    steps: list[ChainStep] = []
+    for step in chain:
+        steps += [step] if _only_derives(step) else entry_steps_in_rounds([step])
+    return steps
 
 
 class _KeptImputations(ChainStep):

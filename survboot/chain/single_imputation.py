@@ -23,7 +23,7 @@ from survboot.chain.clipping import Clipping, warn_of_piling
 from survboot.chain.full_sample import FullSample
 from survboot.chain.imputed_variable import ImputedVariable
 from survboot.chain.response import ResponseStatus
-from survboot.chain.step import ChainState, ChainStep, StepOutput
+from survboot.chain.step import ChainState, ChainStep, StepOutput, entry_steps
 from survboot.design.variable import Variable
 from survboot.errors import Notes
 from survboot.imputation.gap_bounds import GapBounds
@@ -247,4 +247,4 @@ def _donated(answers: Array, respondents: Array, donors: Array, answers_vary: bo
 
 def single_imputations(steps: Iterable[ChainStep]) -> list[SingleImputation]:
     """Return those of some steps that impute a variable, and do not derive one."""
-    return [step for step in steps if isinstance(step, SingleImputation)]
+    return [step for step in entry_steps(steps) if isinstance(step, SingleImputation)]

@@ -24,6 +24,7 @@ from survboot.chain.deriving_step import DerivationInput
 from survboot.chain.step import ChainState
 from survboot.design.variable import Variable
 from survboot.estimands.estimand import Estimand
+from survboot.fit.order import Entry
 from survboot.fit.survey import FittedSurvey
 from survboot.inference.domain_sums import DomainSums
 from survboot.spec.derive import inputs_of
@@ -133,17 +134,41 @@ class ImputedShares:
         order = self._survey.order
         if self._survey.design.implicates:
             return np.where(data.rests_on_imputed[name], 0, self._variable(name).values)
-        for entry in order.behind(order.entries_making([name]), through_imputations=False):
+        entries = order.behind(order.entries_making([name]), through_imputations=False)
+        for entry in entries:
+            cycle = order.wave_cycle_of(entry)
+            is_waiting = entry.name in data.rests_on_imputed and entry.name not in self._at_zero
+            if cycle and is_waiting and order.derives_from_itself(cycle):
+                self._zero_from_wave_to_wave(cycle)
+        for entry in entries:
             if entry.imputes:
                 for each in data.imputed[entry.name].names:
-                    self._zero_gaps(each)
+                    if each not in self._at_zero:
+                        self._zero_gaps(each)
             elif entry.name in data.rests_on_imputed and entry.name not in self._at_zero:
                 self._at_zero[entry.name] = self._derived_again(entry.name)
         return self._at_zero[name].values
 
+    def _zero_from_wave_to_wave(self, cycle: Sequence[Entry]) -> None:
+        """Find y₀ of variables that rest on their own earlier values. Each round settles a wave."""
+        data = self._data
+        imputed = [name for each in cycle if each.imputes for name in data.imputed[each.name].names]
+        derived = [each.name for each in cycle if each.derives and each.name not in imputed]
+        self._at_zero |= {name: self._variable(name) for name in (*imputed, *derived)}
+        for name in derived:
+            for source in inputs_of(self._survey.design.derive[name]):
+                if source in data.rests_on_imputed:
+                    self._with_imputed_amounts_at_zero(source)
+        assert data.sample.waves is not None
+        for _ in data.sample.waves.labels:
+            for entry in cycle:
+                if entry.imputes:
+                    for name in data.imputed[entry.name].names:
+                        self._zero_gaps(name)
+                elif entry.name in derived:
+                    self._at_zero[entry.name] = self._derived_again(entry.name)
+
     def _zero_gaps(self, name: str) -> None:
-        if name in self._at_zero:
-            return
         imputed = self._data.imputed[name]
         variable = imputed.completed[name]
         if not _is_amount(variable, imputed.status.gaps[name]):

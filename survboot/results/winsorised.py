@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from survboot.arrays import Array
+from survboot.chain.step import entry_steps
 from survboot.chain.winsorising import WinsorisingStep
 from survboot.fit.survey import FittedSurvey
 
@@ -30,7 +31,7 @@ def describe_winsorising(fitted: FittedSurvey) -> list[dict[str, Any]]:
         note += f" What was cut is a mean over the {fitted.completed_samples:,} imputations."
 
     entries = []
-    for step in data.chain:
+    for step in entry_steps(data.chain):
         if not isinstance(step, WinsorisingStep):
             continue
         before, after = step.before_and_after(data.completed)

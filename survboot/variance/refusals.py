@@ -8,6 +8,7 @@ from collections.abc import Iterator
 from survboot.errors import quoted
 from survboot.fit.order import ChainOrder
 from survboot.fit.prorating import cycles_through_proratings
+from survboot.fit.wave_cycle_refusals import wave_cycles_under_multiple_imputation
 from survboot.imputation import method_named
 from survboot.imputation.variants import REWEIGHTED, VARIANTS
 from survboot.replication import scheme_traits
@@ -34,6 +35,7 @@ def refusals_of_variance(design: Design) -> Iterator[str]:
         yield "variance.variant: the category variants do not cover `waves`. Use `reweighted`."
     if design.multiple:
         yield from _roles_of_multiply_imputed(design, order)
+        yield from wave_cycles_under_multiple_imputation(order)
         yield from _pooling(design)
 
 

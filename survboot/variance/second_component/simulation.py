@@ -54,6 +54,8 @@ def _can_simulate(estimand: Estimand, survey: FittedSurvey) -> bool:
     for step in steps_for([estimand], survey):
         if isinstance(step, Prorating) and not can_simulate_parts(step, survey.sample):
             return False
+    if survey.reads_other_waves(estimand.varying):
+        return False
     steps = survey.single_imputations_behind(estimand.varying)
     return bool(steps) and not any(step.imputed.decided_by_imputation for step in steps)
 
