@@ -17,7 +17,9 @@ import numpy as np
 from survboot.arrays import Array
 from survboot.arrays.partition import renumber_pairs
 from survboot.arrays.solve import divide
+from survboot.imputation.gap_bounds import GapBounds
 from survboot.imputation.method import ImputationMethod
+from survboot.imputation.within_brackets import residuals_within_bounds
 
 _TAIL = 0.00135  # the normal distribution's, beyond three standard deviations
 # The design's variance is slow to find. So only this many levels of a column get it: those whose
@@ -60,10 +62,12 @@ class OmittedColumnTest:
         method: ImputationMethod,
         responses: Array,
         design_variance: Callable[[Array, Array], float],
+        bounds: GapBounds | None = None,
     ) -> None:
         """Find the residuals of `responses` (responses × respondents).
 
         `design_variance` takes some rows and a term for each, and gives the variance of their sum.
+        `bounds` holds every row's, if the one response is a variable that is drawn within them.
         """
         respondents = method.classes.respondents
         self._respondents = respondents
@@ -72,6 +76,9 @@ class OmittedColumnTest:
         self._weights = respondents.pick(method.classes.weights)
 
         residuals = method.residuals(responses)
+        if bounds is not None:
+            within = residuals_within_bounds(method.classes, responses[0], residuals[0], bounds)
+            residuals = within[None]
         means = self._class_means(self._weights, residuals)
         self._residuals = residuals - respondents.spread(means)
         # σ̂² (responses × classes)

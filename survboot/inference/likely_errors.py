@@ -9,6 +9,7 @@ from survboot.arrays.solve import divide
 from survboot.design.coding import cross_codes
 from survboot.design.conditions import Condition
 from survboot.fit.survey import FittedSurvey
+from survboot.imputation.gap_bounds import GapBounds
 from survboot.imputation.method import ImputationMethod
 from survboot.imputation.omitted import OmittedColumnTest
 
@@ -104,12 +105,23 @@ class LikelyErrors:
             answers = method.classes.respondents.pick(self.first_sample[name])
             levels = self._levels(name)
             responses = answers[None]
+            bounds = self._bounds_drawn_within(name, method)
             if levels is not None:
                 responses = (answers == levels[:, None]).astype(float)
+                bounds = None
             self._residuals[name, method] = OmittedColumnTest(
-                method, responses, self._design_variance
+                method, responses, self._design_variance, bounds
             )
         return self._residuals[name, method]
+
+    def _bounds_drawn_within(self, name: str, method: ImputationMethod) -> GapBounds | None:
+        """Return every row's bounds, NaN where missing, if the method draws within them."""
+        imputed = self._data.imputed[name]
+        is_drawn = imputed.given.when_outside == "draw" and name == imputed.name and method.random
+        if imputed.bounds is None or not is_drawn:
+            return None
+        bounds = imputed.bounds.in_samples(self.first_sample)
+        return GapBounds(bounds.lower.values, bounds.upper.values)
 
     def _design_variance(self, rows: Array, terms: Array) -> float:
         """Return the variance of the total of some rows' terms, whose expectation is 0."""
