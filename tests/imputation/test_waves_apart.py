@@ -52,6 +52,8 @@ def one_wave(number):
             "person": (person + number) * 5 % 7,
             "w": rng.uniform(50, 150, size),
             "x": x,
+            "low": 20 * np.floor(y / 20),
+            "high": 20 * np.floor(y / 20) + 20,
             "patchy": with_gaps(rng.normal(size=size), 0.3),
             "rooms": rng.integers(1, 4, size)[by_home],
             "age": rng.integers(1, 5, size) * (10 if is_odd else 1),
@@ -73,6 +75,8 @@ def one_wave(number):
 WAVES = [one_wave(number) for number in range(4)]
 DECK = {"method": "hot-deck"}
 SMALL = {"classes": ["sex", "area"], "min_respondents": 14}
+SCALED = {"scale_by": "x"}
+IN_BRACKETS = {"bounds": ["low", "high"], "when_outside": "draw"}
 IMPUTATIONS = {
     "hot-deck": {"y": DECK | {"classes": "sex"}, "status": DECK},
     "random-regression": {"y": {"method": "random-regression", "predictors": ["x", "job"]}},
@@ -95,6 +99,28 @@ IMPUTATIONS = {
         "late": DECK | {"classes": "status"},
         "z": {"method": "random-regression", "predictors": ["status", "late"]},
         "y": {"method": "nearest", "predictors": ["z", "x"], "where": "z > 25", "otherwise": 0},
+    },
+    "scaled": {"y": DECK | SCALED | {"together": "z", "classes": "sex"}},
+    "scaled by an imputed size": {
+        "z": DECK,
+        "y": {"method": "nearest", "predictors": "age", "scale_by": "patchy"}
+        | {"fallback": DECK | {"scale_by": "z"}},
+    },
+    "hot-deck in brackets": {"y": DECK | IN_BRACKETS | SMALL | {"together": "status"}},
+    "scaled in brackets": {"y": DECK | SCALED | IN_BRACKETS},
+    "nearest in brackets": {"y": {"method": "nearest", "predictors": ["x", "rooms"]} | IN_BRACKETS},
+    "scaled ties in brackets": {
+        "y": {"method": "nearest", "predictors": ["age", "rooms"]} | SCALED | IN_BRACKETS
+    },
+    "residuals in brackets": {
+        "y": {"method": "random-regression", "predictors": ["x", "job"]} | IN_BRACKETS,
+        "score": {"method": "random-regression", "predictors": "job"}
+        | {"bounds": [1, 2], "when_outside": "draw"},
+    },
+    "truncated normal": {"y": {"method": "normal", "predictors": ["x", "job"]} | IN_BRACKETS},
+    "pmm in brackets": {
+        "y": {"method": "pmm", "predictors": "job"} | IN_BRACKETS,
+        "z": {"method": "pmm", "predictors": "x", "bounds": [None, "y"], "when_outside": "draw"},
     },
     "normal": {"y": {"method": "normal", "predictors": ["job", "x", "sex"], "categorical": "sex"}},
     "normal by class": {"y": {"method": "normal", "predictors": "x"} | SMALL},

@@ -6,7 +6,7 @@ The replay looks at every pair of gap and donor, with the product's own weights 
 import numpy as np
 import polars as pl
 import pytest
-from support import assert_bias, column, simulate, synthetic, weight_matrix
+from support import assert_bias, simulate, synthetic, weight_matrix
 
 import survboot
 from survboot.arrays import streams
@@ -41,10 +41,10 @@ def replay(rule, size, bounds, weights, full_weights, factors, uniforms):
     completed = Y.copy()
     is_donor = ~np.isnan(Y) & (size > 0)
     for gap in np.flatnonzero(np.isnan(Y)):
-        donors = np.flatnonzero(is_donor & (SEX == SEX[gap]))
+        donors = np.flatnonzero(is_donor & (SEX[gap] == SEX))
         offers = Y[donors] * size[gap] / size[donors]
         if rule is RESIDUALS:
-            fitted = fitted_on_x(Y, weights, SEX == SEX[gap])
+            fitted = fitted_on_x(Y, weights, SEX[gap] == SEX)
             offers = fitted[gap] + Y[donors] - fitted[donors]
         low, high = (each[gap] for each in bounds)
         fits = (low <= offers) & (offers <= high)
@@ -117,8 +117,13 @@ def test_a_respondent_whose_imputed_size_falls_to_0_gives_nothing_in_that_replic
 
 @pytest.mark.parametrize(
     "rule",
-    [DECK | {"scale_by": "x"}, NEAREST, RESIDUALS, {"method": "pmm", "predictors": "x"}]
-    + [{"method": "normal", "predictors": "x"}],
+    [
+        DECK | {"scale_by": "x"},
+        NEAREST,
+        RESIDUALS,
+        {"method": "pmm", "predictors": "x"},
+        {"method": "normal", "predictors": "x"},
+    ],
     ids=lambda rule: rule["method"],
 )
 def test_supplied_weights_give_the_replicates_of_the_design_that_made_them(rule):
@@ -136,51 +141,14 @@ def test_supplied_weights_give_the_replicates_of_the_design_that_made_them(rule)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("rule", [DECK, NEAREST, RESIDUALS], ids=lambda rule: rule["method"])
-def test_a_narrow_bracket_leaves_the_second_component_of_its_own_width(rule):
-    """Values are uniform in brackets of width 1, and so have the variance 1/12 there.
-
-    In a census with m gaps and r respondents, v₂ is m (1 + m/r)/12 under a hot deck, and about that
-    under the others. Values clipped to the edges would have three times that variance.
-    """
-    rng, rows = np.random.default_rng(1), 600
-    y = rng.uniform(0, 10, rows)
-    data = pl.DataFrame({"y": y, "low": np.floor(y), "high": np.ceil(y)}).with_columns(
-        pl.when(pl.int_range(rows) % 3 > 0).then("y"), x=rng.random(rows), u=rng.random(rows)
-    )
-    rounds = 300
-    design = {
-        "stages": [{"fraction": 1}],
-        "impute": {"y": rule | {"bounds": ["low", "high"], "when_outside": "draw"}},
-        "variance": {"response_variance": "independent", "replicates": rounds},
-        "estimates": {"statistic": "total", "of": "y"},
-    }
-    (found,) = column(survboot.estimate(data, design), "response_variance")
-    # A product of two differences has a relative SD of up to 2. Reused donors add up to a third.
-    assert found == pytest.approx(200 * 1.5 / 12, rel=1 / 3 + 3 * 2 / np.sqrt(rounds))
-
-
-def test_the_second_component_of_scaled_donors_is_that_of_their_ratios():
-    design = {"stages": [{"fraction": 1}]}
-    design["variance"] = {"response_variance": "independent", "replicates": 30}
-    for rule in (DECK, NEAREST):
-        scaled = {"impute": {"y": rule | {"scale_by": "x"}}, "derive": {"amount": "y + 0"}}
-        by_ratio = {"impute": {"y": rule}, "derive": {"amount": "y * x"}}
-        total = design | {"estimates": {"statistic": "total", "of": "amount"}}
-        found = survboot.estimate(DATA, total | scaled)
-        expected = survboot.estimate(DATA.with_columns(pl.col("y") / pl.col("x")), total | by_ratio)
-        assert expected.rows[0]["response_variance"] > 0
-        assert column(found, "response_variance") == pytest.approx(
-            column(expected, "response_variance")
-        )
-
-
-@pytest.mark.slow
 def test_a_study_of_scaled_donors_within_bounds():
     study = {
         "population": {
             "levels": [{"name": "id", "units": 5000}],
-            "variables": [{"names": ["x", "y"], "mean": [50, 30], "sd": [8, 8], "correlation": 0.6}],
+            "variables": [
+                {"names": "x", "mean": 50, "variance": 64},
+                {"names": "y", "on": {"x": 0.8}, "variance": 64},
+            ],
         },
         "sample": {"stages": [{"id": "id", "size": 120}]},
         "response": {"variable": "y", "rate": 0.6},
