@@ -25,7 +25,10 @@ def can_simulate_parts(step: Prorating, sample: Sample) -> bool:
     """Say whether the total alone predicts each part, and each wave has respondents of them all."""
     for part in _varying_parts(step):
         assert part.imputed
-        if any(rule.predictors != (step.given.total,) for rule in part.imputed.given.rules):
+        for rule in part.imputed.given.rules:
+            if {*rule.predictors, rule.scale_by} - {None} != {step.given.total}:
+                return False
+        if part.imputed.given.when_outside == "draw":  # One respondent may not fit all the bounds.
             return False
     is_donor = _has_all_parts(step)
     is_prorated = np.any([part.is_imputed for part in step.parts], axis=0)

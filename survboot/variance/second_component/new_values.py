@@ -22,6 +22,11 @@ from survboot.chain.step import ChainState, ChainStep, RandomKeys
 from survboot.errors import Notes
 from survboot.imputation.method import DonorMethod, SingleMethod, Values
 from survboot.imputation.pmm import draw_near_donors
+from survboot.variance.second_component.new_draws import (
+    residuals_that_fit,
+    scaled_from_rows,
+    values_of_lookalikes,
+)
 from survboot.variance.second_component.new_parts import NEAREST, NewParts, other_neighbour
 
 _MOST_TRIES = 5
@@ -171,12 +176,18 @@ class _Model:
         which_neighbour = self._uniforms(keys, 0)
         if side == 1:
             which_neighbour = other_neighbour(which_neighbour, self._uniforms(keys, 1))
+        own_uniforms = self._uniforms(keys, 2 + side)
         if isinstance(method, DonorMethod):
-            entries = method.lookalikes(values, which_neighbour)[:, self._served]
-            donors = method.classes.respondents.rows[entries]
-            return {name: imputed.completed[name].values[donors] for name in imputed.names}
+            donated = values_of_lookalikes(imputed, method, values, which_neighbour, own_uniforms)
+            return {name: each[:, self._served] for name, each in donated.items()}
         fitted = np.broadcast_to(method.expected(None, values)[0], which_neighbour.shape)
-        errors = self._errors(fitted, which_neighbour, self._uniforms(keys, 2 + side))
+        bounds = imputed.bounds_to_draw_within(method.classes.gaps.rows, values)
+        if bounds is not None and method.random:
+            of_respondents = (self._fitted, self._residuals)
+            uniforms = (which_neighbour, own_uniforms)
+            errors = residuals_that_fit(method, bounds, fitted, of_respondents, uniforms, NEAREST)
+        else:
+            errors = self._errors(fitted, which_neighbour, own_uniforms)
         new = fitted + errors * self._scale(method.classes.gaps.rows, values)
         return {imputed.name: new[:, self._served]}
 
@@ -186,7 +197,10 @@ class _Model:
         """Return new values (rounds × `rows`) that take the residuals of the given rows."""
         answers = {name: imputed.completed[name].values[respondents] for name in imputed.names}
         if isinstance(self._method, DonorMethod):
-            return answers
+            return {
+                name: scaled_from_rows(self._method, donated, respondents, self.rows, values)
+                for name, donated in answers.items()
+            }
         residuals = answers[imputed.name] - self._fitted_by_row[respondents]
         errors = divide(residuals, self._scale(respondents, {}), 0)
         fitted = self._method.expected(None, values)[0][:, self._served]
