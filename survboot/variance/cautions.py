@@ -15,19 +15,26 @@ from survboot.variance.choice import POOLINGS
 from survboot.variance.estimator import VarianceTask
 from survboot.variance.second_component.phase_cautions import warn_of_supplied_fractions
 from survboot.weighting.calibrate import Calibration
+from survboot.weighting.subsample import LaterPhase, later_phases
 
 # Half-samples inflate the variance of a model with fewer rows than this for each coefficient.
 _LEAST_ROWS_PER_COEFFICIENT = 12
 _SOUND_RHO = 0.3  # Damping by this much removes the inflation.
 _LARGE_FRACTION = 0.5  # From here on, the factors lie as near 1 as that damping puts them.
 _SHARE_OF_GAPS = 0.1
+# Replicates miss about 1/r of a later phase's variance in a stratum where r are selected.
+_LEAST_SELECTED = 4
+_SHARE_OF_PHASE = 0.1
 
 
 def warn_of_settings(task: VarianceTask, notes: Notes) -> None:
     """Warn of models that are too thin for half-samples, and of biased variants."""
+    if not task.scheme.traits.jackknife:
+        _warn_of_strata_with_few_selected(task.survey, notes)
     if task.scheme.traits.halves and task.scheme.rho < _SOUND_RHO:
         remedy = "Set `variance.rho: 0.3`, or use" if task.scheme.resamples else "Use"
         _warn_of_thin_calibrations(task.survey, remedy, notes)
+        _warn_of_thin_phases(task.survey, remedy, notes)
         _warn_of_thin_imputations(task, remedy, notes)
     warn_of_variant(task.survey, task.settings, notes)
     warn_of_supplied_fractions(task.survey, notes)
@@ -53,6 +60,47 @@ def _warn_of_thin_calibrations(survey: FittedSurvey, remedy: str, notes: Notes) 
                     f"too large. {remedy} fewer margins.",
                     all_rows=True,
                 )
+
+
+def _warn_of_strata_with_few_selected(survey: FittedSurvey, notes: Notes) -> None:
+    """Strata with one selected have a warning of their own, and in a census v₂ is exact."""
+    for phase in later_phases(survey.weighting):
+        share = _share_in_strata(phase, range(2, _LEAST_SELECTED), below_inclusion=1)
+        if share >= _SHARE_OF_PHASE:
+            notes.add(
+                "thin_model",
+                f"{phase.key}: {share:.0%} of what this phase drew from lies in strata with under "
+                f"{_LEAST_SELECTED} selected, where the replicates make its variance too small, "
+                "by up to a third. Merge `strata` that have about the same fraction.",
+                all_rows=True,
+            )
+
+
+def _warn_of_thin_phases(survey: FittedSurvey, remedy: str, notes: Notes) -> None:
+    for phase in later_phases(survey.weighting):
+        thin = range(_LEAST_SELECTED, _LEAST_ROWS_PER_COEFFICIENT)
+        share = _share_in_strata(phase, thin, below_inclusion=_LARGE_FRACTION)
+        if share >= _SHARE_OF_PHASE:
+            notes.add(
+                "thin_model",
+                f"{phase.key}: {share:.0%} of what this phase drew from lies in strata with under "
+                f"{_LEAST_ROWS_PER_COEFFICIENT} selected, where half-samples make the variance "
+                f"too large. {remedy} fewer `strata`.",
+                all_rows=True,
+            )
+
+
+def _share_in_strata(phase: LaterPhase, selected: range, below_inclusion: float) -> float:
+    """Return the share of what a phase drew from in the strata with some numbers selected.
+
+    Strata that were taken whole do not count, nor do those whose mean Π is not below a limit.
+    """
+    step = phase.step
+    strata = step.classes
+    mean_inclusion = strata.sums(strata.pick(phase.sample.inclusion())) / strata.sizes
+    counts = np.isin(step.selected, selected) & (step.selected < step.candidates)
+    counts &= mean_inclusion < below_inclusion
+    return float(step.candidates[counts].sum() / step.candidates.sum())
 
 
 def _warn_of_thin_imputations(task: VarianceTask, remedy: str, notes: Notes) -> None:
