@@ -16,15 +16,20 @@ class Regrouped:
     """The partition `cells`, which has `count` cells for each completed sample.
 
     `cell` (…, entries) gives each entry's cell in each sample, and −1 where it is in none. A cell
-    that would be empty gets a filler entry without weight.
+    that would be empty gets a filler entry without weight. Each cell lists its entries in the
+    `order` of a sample's entries, if one is given.
     """
 
-    def __init__(self, cell: Array, count: int) -> None:
+    def __init__(self, cell: Array, count: int, order: Array | None = None) -> None:
         self._shape = cell.shape
         self._count = count
         samples = math.prod(cell.shape[:-1])
 
-        in_a_cell = np.flatnonzero(cell >= 0)
+        if order is None:
+            in_a_cell = np.flatnonzero(cell >= 0)
+        else:
+            listed = (len(order) * np.arange(samples)[:, None] + order).ravel()
+            in_a_cell = listed[cell.ravel().take(listed) >= 0]
         first_cell_of_sample = count * np.arange(samples)[:, None]
         joint_cell = (cell.reshape(samples, -1) + first_cell_of_sample).ravel().take(in_a_cell)
 

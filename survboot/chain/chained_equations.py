@@ -5,62 +5,28 @@ values drawn. Where variables predict each other, they start from a hot deck and
 times. Values are (replicates, imputations, rows).
 """
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 
 import numpy as np
 
 from survboot.arrays import Array, streams
 from survboot.arrays.block import Block
-from survboot.arrays.solve import divide
 from survboot.chain.clipping import Clipping
 from survboot.chain.derivation import deriving_steps
+from survboot.chain.equation import Equation
 from survboot.chain.imputed_variable import ImputedVariable
 from survboot.chain.moved_by_weights import variables_of_weights_alone
 from survboot.chain.prorating import Prorating
 from survboot.chain.step import ChainState, ChainStep, StepOutput, run_chain, steps_behind
 from survboot.errors import SurvbootError
-from survboot.imputation import MULTIPLE
 from survboot.imputation.classes import ImputationClasses
-from survboot.imputation.draws import ImputationDraw, ModelFit, MultipleMethod
+from survboot.imputation.draws import ImputationDraw, MultipleMethod
 from survboot.imputation.method import Fallbacks, Values
 
-
-@dataclass(frozen=True, eq=False)
-class Equation:
-    """One variable of the chained equations, with its model."""
-
-    imputed: ImputedVariable
-    method: MultipleMethod
-
-    @classmethod
-    def of(cls, imputed: ImputedVariable, classes: ImputationClasses) -> "Equation":
-        """Set up a variable's model, and refuse one that the full sample cannot fit."""
-        method = MULTIPLE[imputed.given.method](classes, imputed.rules[0].predictors)
-        fit = method.fit(_scaled(classes, classes.fit_weights), method.regressors.at_respondents)
-        classes.refuse(fit.failed, "cannot be fitted: its weighted predictors coincide")
-        return cls(imputed, method)
-
-    def fit_in(self, block: Block, predictors: Array, fallbacks: Fallbacks) -> ModelFit:
-        """Fit the model with each replicate's weights, on the respondents' `predictors`.
-
-        A class that those weights cannot fit takes the full sample's, and is marked in `fallbacks`.
-        """
-        classes = self.method.classes
-        weights = classes.replicate_weights(block)[:, None]
-        classes.refuse_negative(weights, "some replicates")
-        fit = self.method.fit(_scaled(classes, weights), predictors)
-        if not fit.failed.any():
-            return fit
-        key = ("singular_refit", self.imputed.name)
-        failed = classes.failures_that_matter(np.any(fit.failed, axis=1), block)
-        fallbacks[key] = fallbacks.get(key, False) | failed
-        weights = np.where(classes.respondents.spread(fit.failed), classes.fit_weights, weights)
-        fit = self.method.fit(_scaled(classes, weights), predictors)
-        classes.refuse(
-            np.any(fit.failed, axis=(0, 1)), "cannot be fitted on some completed samples"
-        )
-        return fit
+# It completes some of a block's replicates, given their places there, their own block, their
+# equations, and the variables that rest on their weights alone.
+_Complete = Callable[[slice, Block, Mapping[str, Equation], dict[str, Array]], StepOutput]
 
 
 class ChainedEquations:
@@ -89,6 +55,12 @@ class ChainedEquations:
         of_weights_alone = variables_of_weights_alone(derived)
         self._derived_first = [step for step in derived if step.name in of_weights_alone]
         self._derived_later = [step for step in derived if step.name not in of_weights_alone]
+        # The variables for which those decide a class, or who is asked.
+        self._classed_anew = []
+        for name, equation in self.equations.items():
+            given = equation.imputed.given
+            if of_weights_alone.intersection([*given.classes, *given.where_columns()]):
+                self._classed_anew.append(name)
         self.size = len(stream_places)
         self._stream_places = stream_places
         self._keys = {name: streams.variable_key(seed, name) for name in self.equations}
@@ -152,21 +124,64 @@ class ChainedEquations:
             keys[name] = streams.derive(of_replicates, imputations[..., None])
         if needed is None or self._needs_all_gaps:
             needed = np.ones((block.size, self.size), bool)
+        return self._in_replicates(block, partial(self._impute, keys, needed, clippings))
 
-        values = _derive(self._derived_first, block, {})
+    def _in_replicates(self, block: Block, complete: _Complete) -> StepOutput:
+        """Complete a block at once, or one by one if each replicate has classes of its own."""
+        derived = _derive(self._derived_first, block, {})
+        if not self._classed_anew or block.is_full_sample:
+            return complete(slice(None), block, self.equations, derived)
+
+        outputs = []
+        not_fitted = {name: np.zeros((block.size, 1), int) for name in self.equations}
+        for replicate in range(block.size):
+            equations = dict(self.equations)
+            sample = {name: values[replicate, 0] for name, values in derived.items()}
+            for name in self._classed_anew:
+                own = self.equations[name].with_classes_of(sample)
+                equations[name] = own or self.equations[name]
+                not_fitted[name][replicate] += own is None
+            only = slice(replicate, replicate + 1)
+            its_derived = {name: values[only] for name, values in derived.items()}
+            outputs.append(complete(only, block.part(only), equations, its_derived))
+            for (_, name), marks in outputs[-1].fallbacks.items():
+                not_fitted[name][replicate] += marks.sum()
+
+        # Fallbacks are counted as marks on (replicates × the full sample's classes).
+        fallbacks = Fallbacks()
+        for name, equation in self.equations.items():
+            classes = np.arange(equation.method.classes.count)
+            fallbacks["singular_refit", name] = classes < not_fitted[name]
+        names = outputs[0].values
+        joined = {name: np.concatenate([each.values[name] for each in outputs]) for name in names}
+        return StepOutput(joined, fallbacks)
+
+    def _impute(
+        self,
+        keys: Mapping[str, Array],
+        needed: Array,
+        clippings: dict[str, Clipping] | None,
+        places: slice,
+        block: Block,
+        equations: Mapping[str, Equation],
+        values: dict[str, Array],
+    ) -> StepOutput:
+        """Go round the equations. `keys` and `needed` are of a block that holds this one."""
+        keys = {name: of_all[places] for name, of_all in keys.items()}
+        needed = needed[places]
         for name in self._read_early:
-            equation = self.equations[name]
+            equation = equations[name]
             start_keys = streams.derive(keys[name], 0)
             values[name] = start_values(
                 equation.imputed, equation.method.classes, start_keys, self._stream_places
             )
         blocks = {
             name: equation.imputed.response.block_for_rules(block)
-            for name, equation in self.equations.items()
+            for name, equation in equations.items()
         }
         fallbacks = Fallbacks()
         for iteration in self._rounds:
-            for name, equation in self.equations.items():
+            for name, equation in equations.items():
                 # `values` keeps the parts as they were drawn, and only `seen` has them prorated.
                 seen = _derive(self._derived_inputs[name], block, values)
                 _require_defined(equation.method, self._derived_inputs[name], seen)
@@ -216,10 +231,18 @@ class ChainedEquations:
 
         The result also has the variables that rest on the weights alone.
         """
-        derived = _derive(self._derived_first, block, {})
+        return self._in_replicates(block, self._expected)
+
+    def _expected(
+        self,
+        places: slice,
+        block: Block,
+        equations: Mapping[str, Equation],
+        derived: dict[str, Array],
+    ) -> StepOutput:
         values = {name: each[:, 0] for name, each in derived.items()}
         fallbacks = Fallbacks()
-        for name, equation in self.equations.items():
+        for name, equation in equations.items():
             method = equation.method
             seen = equation.imputed.response.block_for_rules(block)
             at_respondents, at_gaps = method.regressors.matrices(derived)
@@ -270,9 +293,3 @@ def _require_defined(method: MultipleMethod, steps: list[ChainStep], values: Val
                 "values, as the logarithm of a negative one is. Keep those in range with `bounds` "
                 "or `pmm`."
             )
-
-
-def _scaled(classes: ImputationClasses, weights: Array) -> Array:
-    """Scale the respondents' weights so that in each class they add up to their number."""
-    respondents = classes.respondents
-    return weights * respondents.spread(divide(respondents.sizes, respondents.sums(weights), 0))

@@ -1,14 +1,53 @@
-"""An estimate as a variable: each row gets the estimate of its domain."""
+"""An estimate as a variable: each row gets the estimate of its domain.
 
-from survboot.chain.deriving_step import DerivingStep
+The statistic is the one that a request would give, from `statistics/`. A replicate computes it
+again with its own weights and completed values, so whatever rests on it has its sampling error too.
+"""
+
+from collections.abc import Mapping
+
+from survboot.arrays import Array
+from survboot.chain.estimating_step import EstimatingStep
+from survboot.chain.full_sample import FullSample
+from survboot.chain.step_domains import StepDomains
 from survboot.spec.derive import Derivation, EstimateAsVariable
+from survboot.spec.estimate import Estimate
+from survboot.statistics import STATISTICS
 
 
-class EstimateStep(DerivingStep):
-    """An estimate as a variable: each row gets the estimate of its domain."""
-
-    uses_weights = True
+class EstimateStep(EstimatingStep):
+    """An entry with `statistic`."""
 
     @staticmethod
     def applies(given: Derivation) -> bool:
         return isinstance(given, EstimateAsVariable)
+
+    def prepare(self, data: FullSample) -> None:
+        """Find the groups of a poverty line, whose median takes all rows whatever the `where`."""
+        request = self.request
+        self._threshold: tuple[Estimate, StepDomains] | None = None
+        statistic = STATISTICS[request.statistic].threshold
+        if statistic and not (request.line and request.line.value):
+            threshold = Estimate.model_construct(statistic=statistic, by=request.line_by)
+            key = f"{self.key}.line"
+            standing = self.domains.standing_rows
+            groups = StepDomains(threshold, key, data, self.variables, standing_rows=standing)
+            self._threshold = (threshold, groups)
+
+    def by_row(self, weights: Array, values: Mapping[str, Array]) -> Array:
+        variables = [variable.in_samples(values).values for variable in self.variables]
+        if self._threshold:
+            variables.append(_estimate_by_row(*self._threshold, weights, variables, values))
+        return _estimate_by_row(self.request, self.domains, weights, variables, values)
+
+
+def _estimate_by_row(
+    request: Estimate,
+    domains: StepDomains,
+    weights: Array,
+    variables: list[Array],
+    values: Mapping[str, Array],
+) -> Array:
+    rows = domains.in_samples(weights, values)
+    estimates = rows.estimates(request, weights, variables)[..., 0]
+    return rows.to_rows(estimates)

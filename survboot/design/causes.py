@@ -18,6 +18,7 @@ def missing_causes(
     inputs: Iterable[tuple[str, Array]],
     known: Mapping[str, Coded],
     units: Units | None,
+    otherwise: str | None = None,
 ) -> Coded:
     """Return each row's cause of a missing value, with a phrase for each cause as its level.
 
@@ -28,8 +29,9 @@ def missing_causes(
             the last of them is the cause. Where none is, the cause is the arithmetic.
         known: The causes of earlier derived variables, which pass them on.
         units: The units over which the variable is aggregated, if it is.
+        otherwise: The cause where no input is missing, if that is not the arithmetic.
     """
-    phrases = [f"arithmetic in `{name}` that is undefined, or a CASE without a value"]
+    phrases = [otherwise or f"arithmetic in `{name}` that is undefined, or a CASE without a value"]
     cause = np.zeros(len(missing), np.intp)
     for input_name, input_missing in inputs:
         if input_name in known:

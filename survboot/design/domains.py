@@ -11,7 +11,7 @@ from survboot.design.coding import Coded, cross_codes, match_level
 from survboot.design.columns import FILL_OR_EXCLUDE, Columns
 from survboot.design.conditions import Condition
 from survboot.design.variable import Variable, in_any_sample
-from survboot.design.varying_domains import NO_DOMAIN, VaryingDomains
+from survboot.design.varying_domains import NO_DOMAIN, Moves, VaryingDomains
 from survboot.errors import SurvbootError, shorten, suggestion
 from survboot.spec.estimate import Estimate
 
@@ -142,6 +142,13 @@ class Domains:
     def of_entries(self, values: Mapping[str, Array]) -> Array:
         """Return each entry's domain (…, entries), or −1 for none. The domains must vary."""
         return self._varying.of_entries(values, self.inside(values))
+
+    def moves(self, values: Mapping[str, Array]) -> Moves | None:
+        """Return the entries that may change their domain, given `values` (samples × rows).
+
+        The result is None if one of them has lost its level. The domains must vary.
+        """
+        return self._varying.moves(values, self.inside(values))
 
     def of_rows(self, size: int, fixed: bool = False) -> Array:
         """Return the domain of each of `size` rows in the full sample (…, rows), or −1 for none.

@@ -26,12 +26,14 @@ class Variable:
         coded: For text, the levels that those codes refer to.
         spelling: For an imputed variable of few values, how the file spells each of them, such as
             `01` or `true`.
+        whole: Whether it numbers groups, and so is written without decimals.
     """
 
     name: str
     values: Array
     coded: Coded | None = None
     spelling: Mapping[float, str] | None = None
+    whole: bool = False
 
     @property
     def missing(self) -> Array:
@@ -97,6 +99,8 @@ class Variable:
         # A model may have imputed values between false and true, which must stay numbers.
         if self.boolean and _only_zeros_and_ones(values):
             return numbers == 1
+        if self.whole and not (values % 1 > 0).any():
+            return numbers.cast(pl.Int64)
         return numbers
 
     def with_levels(self, more: Iterable[str]) -> "Variable":

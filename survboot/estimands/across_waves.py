@@ -1,4 +1,4 @@
-"""Changes and averages over waves, and what else a design means within each wave."""
+"""Changes and averages over waves."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -11,28 +11,6 @@ from survboot.errors import SurvbootError
 from survboot.estimands.comparisons import compare, comparison_gradients, comparison_kind
 from survboot.estimands.composite import Composite, MatchedDomains
 from survboot.estimands.estimand import Estimand
-from survboot.spec.estimate import Estimate, Line
-from survboot.statistics import STATISTICS
-
-
-def estimating_within(request: Estimate, wave: str) -> Estimate:
-    """Return the request with the column `wave` first under `by`.
-
-    A poverty line that rests on the median takes that of its own wave. A formula is returned as
-    it is, since it has the domains of its estimates.
-    """
-    if request.formula:
-        return request
-    changes: dict[str, Any] = {"by": _first(wave, request.by)}
-    if STATISTICS[request.statistic].threshold:
-        line = request.line or Line()
-        if not line.value:
-            changes["line"] = line.model_copy(update={"by": _first(wave, line.by)})
-    return request.model_copy(update=changes)
-
-
-def _first(wave: str, names: Sequence[str]) -> tuple[str, ...]:
-    return (wave, *(name for name in names if name != wave))
 
 
 class AcrossWaves(Composite):

@@ -64,6 +64,7 @@ class Estimand:
         imputed: Those of `names` that are.
         moves_with_weights: Whether any of `varying` differs even with the imputed values held, as
             a decile does.
+        moves_values: Whether any of `names` does.
         has_imputed_levels: Whether it moves so, or imputed values decide a row's domain or a
             predictor's level, or a cell with imputed values has several poverty lines. The
             Rao–Shao adjustment cannot serve then.
@@ -81,13 +82,19 @@ class Estimand:
     is_change = False
 
     def __init__(
-        self, request: Estimate, name: str, number: int, data: FullSample, notes: Notes
+        self,
+        request: Estimate,
+        name: str,
+        number: int,
+        data: FullSample,
+        notes: Notes,
+        key: str = "",
     ) -> None:
         self.request = request
         self.name = name
         self.names = [name, *request.companions]
         self.number = number
-        self.key = f"estimates[{number}]"
+        self.key = key or f"estimates[{number}]"
         self.design_weights = data.sample.weights
 
         reader = SubjectReader(request, name, self.key, data)
@@ -137,6 +144,7 @@ class Estimand:
         self.imputed = [name for name in estimated if name not in of_weights_alone]
         self.uses_imputation = not of_weights_alone.issuperset(self.varying)
         self.moves_with_weights = bool(steps_as_observed(data, self.varying))
+        self.moves_values = bool(steps_as_observed(data, estimated))
         self.has_imputed_levels = self.domains.varies or self.moves_with_weights
         for companion in variables[1:]:
             has_levels = companion.coded is not None or companion.name in self.request.categorical
@@ -147,6 +155,11 @@ class Estimand:
         self._full_sample_domains = None
         if self.domains.varies:
             self._full_sample_domains = Regrouped(self.domains.of_entries({}), self.domains.count)
+        # Where only the domains differ, their entries are sorted once and not in each replicate.
+        self._by_value = None
+        keeps_values = self.moves_with_weights and not (self.moves_values or self.imputed)
+        if keeps_values and self.statistic.ranked:
+            self._by_value = np.argsort(self.values[0])
         # An entry that lacks one of these in the full sample is in no domain while it lacks it.
         self._missing_in_full_sample = {
             name: self.cells.pick(data.completed[name].missing)
@@ -162,7 +175,7 @@ class Estimand:
         request, population = threshold_request(
             self.statistic.threshold, variable, self.request.line_by, self.key, data, notes
         )
-        return Estimand(request, self.name, self.number, population, notes)
+        return Estimand(request, self.name, self.number, population, notes, self.key)
 
     def _assign_lines(self, threshold: "Estimand", data: FullSample) -> None:
         if not self.request.line_by:
@@ -186,6 +199,14 @@ class Estimand:
         other.statistic = statistic
         other.size = other._count_result_rows()
         return other
+
+    def hidden_quantiles(self) -> list["Estimand"]:
+        """Return the quantiles that it rests on without showing them, such as its threshold."""
+        quantiles = [self.threshold] if self.threshold else []
+        within_domains = self.statistic.inner_quantiles()
+        if within_domains is not None:
+            quantiles.append(self.with_statistic(within_domains))
+        return quantiles
 
     def leaves(self) -> list["Estimand"]:
         """Return the estimands behind this one that are computed from rows of data."""
@@ -280,7 +301,7 @@ class Estimand:
             # A variable that keeps the full sample's values may lack one where an entry moves in.
             if name not in replaced and np.isnan(values.sum()):
                 domain = np.where(np.isnan(values), -1, domain)
-        return Regrouped(domain, self.domains.count), failed
+        return Regrouped(domain, self.domains.count, self._by_value), failed
 
     def to_rows(self, by_domain: Array, combine: np.ufunc | None = None) -> Array:
         """Turn (…, domains, terms) into (…, result rows), adding comparisons with the baseline.

@@ -12,6 +12,7 @@ from survboot.chain.step import steps_behind
 from survboot.design.columns import Columns
 from survboot.design.sample import Sample
 from survboot.errors import Notes, Problems, SurvbootError
+from survboot.estimands.derived_estimates import derived_estimates_of
 from survboot.estimands.estimand import Estimand
 from survboot.estimands.independence import Independence
 from survboot.estimands.requests import estimands_of
@@ -53,8 +54,9 @@ def tabulate_implicates(
         problems = Problems()
         require = survey.completion.require
         estimands = estimands_of(requests, data, require, implicate.notes, problems)
+        derived = derived_estimates_of(data, implicate.notes, problems)
         problems.stop_if_any()
-        by_label[implicate.label] = Tabulation(survey, tuple(estimands))
+        by_label[implicate.label] = Tabulation(survey, tuple(estimands), derived_estimates=derived)
     return _join(by_label)
 
 

@@ -4,13 +4,14 @@ from collections.abc import Callable, Mapping
 
 from survboot.chain.full_sample import FullSample
 from survboot.errors import REPORTED, Notes, Problems, SurvbootError
-from survboot.estimands.across_waves import AcrossWaves, estimating_within
+from survboot.estimands.across_waves import AcrossWaves
 from survboot.estimands.estimand import Estimand
 from survboot.estimands.formula import FormulaEstimand
 from survboot.estimands.independence import Independence
 from survboot.estimands.standardised import Standardised
 from survboot.spec.estimate import Estimate
 from survboot.spec.formula import names_in
+from survboot.statistics.within_waves import estimating_within
 
 
 def estimands_of(

@@ -7,11 +7,11 @@ import numpy as np
 
 from survboot.arrays import Array
 from survboot.chain.full_sample import FullSample
+from survboot.chain.unit_rows import first_rows_of_units
 from survboot.design.aligned_domains import AlignedDomains
 from survboot.design.columns import FILL_OR_EXCLUDE
 from survboot.design.domains import Domains, NoRowMeetsWhere
 from survboot.design.predictors import Predictors, Term
-from survboot.design.units import Units
 from survboot.design.variable import Variable, read_variable
 from survboot.errors import SurvbootError
 from survboot.estimands.shared_levels import ImplicateSample
@@ -19,9 +19,6 @@ from survboot.spec.estimate import Estimate
 from survboot.statistics import STATISTICS
 from survboot.statistics.statistic import Statistic, Subject
 from survboot.statistics.totals import Total
-
-# Weights within a unit count as equal if their relative difference is no more than this.
-_WEIGHT_TOLERANCE = 1e-9
 
 
 @dataclass(frozen=True)
@@ -105,25 +102,9 @@ class SubjectReader:
 
         The rows of a unit must agree in their domain, their variables and their final weight.
         """
+        domain = domains.of_rows(len(self.data.has_weight))
         key = f"{self.key}.per"
-        columns = self.data.columns
-        has_weight = self.data.has_weight
-        units = Units(self.request.per, key, self.data.stages, columns)
-
-        domain = domains.of_rows(len(has_weight))
-        remedy = "Make one value for the unit under `derive`, such as {mean: …, per: …}."
-        units.require_equal(domain.astype(float), has_weight, f"{key}: the domain", columns, remedy)
-
-        in_a_domain = has_weight & (np.atleast_2d(domain) >= 0).any(0)
-        for variable in variables:
-            what = f"{key}: `{variable.name}`"
-            units.require_equal(variable.values, in_a_domain, what, columns, remedy)
-
-        first_row = units.first(has_weight)
-        weights = _without_rounding_errors(self.data.weights, first_row)
-        remedy = "Give the calibration `constant_within`, or a weight that is the unit's own."
-        units.require_equal(weights, in_a_domain, f"{key}: the final weight", columns, remedy)
-        return has_weight & (first_row == np.arange(len(has_weight)))
+        return first_rows_of_units(self.request.per, key, self.data, domain, variables)
 
     def statistic(self, variable: Variable, domains: Domains) -> Statistic:
         """Make the statistic, with its terms: the levels of `variable`, or a model's columns."""
@@ -226,13 +207,6 @@ def _values_of_levels(labels: Sequence[str], variable: Variable, rows: Array) ->
     own_values, own_labels = variable.levels(rows)
     value_of = dict(zip(own_labels, own_values))
     return np.array([value_of.get(label, np.nan) for label in labels])
-
-
-def _without_rounding_errors(weights: Array, first_row: Array) -> Array:
-    """Give each row the weight of its unit's first row, where the two are all but equal."""
-    unit_weights = weights[first_row]
-    close = np.isclose(weights, unit_weights, rtol=_WEIGHT_TOLERANCE, atol=0)
-    return np.where(close, unit_weights, weights)
 
 
 def _only_zeros_and_ones(values: Array) -> bool:

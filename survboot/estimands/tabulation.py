@@ -1,7 +1,7 @@
 """A fitted survey together with the estimands that are asked of it."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -10,6 +10,7 @@ from survboot.arrays import Array
 from survboot.design.columns import Columns
 from survboot.design.sample import Sample
 from survboot.errors import Notes, Problems
+from survboot.estimands.derived_estimates import derived_estimates_of
 from survboot.estimands.estimand import Estimand
 from survboot.estimands.requests import estimands_of
 from survboot.fit.survey import FittedSurvey, fit_survey
@@ -25,6 +26,8 @@ class Tabulation:
     estimands: tuple[Estimand, ...]
     # In a file that arrives multiply imputed: the same tabulation of each further implicate.
     other_implicates: tuple["Tabulation", ...] = ()
+    # What the entries under `derive` estimate, by their names. No row of results shows these.
+    derived_estimates: Mapping[str, Estimand] = field(default_factory=dict)
 
     @cached_property
     def rows(self) -> dict[Estimand, slice]:
@@ -49,6 +52,13 @@ class Tabulation:
         """Repeat one value for each estimand, to give one for each result row."""
         return np.repeat(by_estimand, [estimand.size for estimand in self.estimands])
 
+    def derived_behind(self, estimand: Estimand) -> list[Estimand]:
+        """Return the `derived_estimates` that an estimand rests on, also through imputations."""
+        if not self.derived_estimates:
+            return []
+        names = self.survey.order.weights_users_behind(estimand.varying)
+        return [self.derived_estimates[name] for name in names if name in self.derived_estimates]
+
     def with_estimands(self, estimands: Sequence[Estimand]) -> "Tabulation":
         """Return a tabulation of other estimands, from the same fitted survey."""
         return replace(self, estimands=tuple(estimands))
@@ -71,5 +81,6 @@ def tabulate(
     survey = fit_survey(design, sample, columns, notes, problems, stage)
     require = survey.completion.require
     estimands = estimands_of(requests, survey.full_sample, require, notes, problems)
+    derived = derived_estimates_of(survey.full_sample, notes, problems)
     problems.stop_if_any()
-    return Tabulation(survey, tuple(estimands))
+    return Tabulation(survey, tuple(estimands), derived_estimates=derived)

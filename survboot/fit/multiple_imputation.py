@@ -7,8 +7,9 @@ import numpy as np
 from survboot import limits
 from survboot.arrays import Array, streams
 from survboot.arrays.block import Block
-from survboot.chain.chained_equations import ChainedEquations, Equation, start_values
+from survboot.chain.chained_equations import ChainedEquations, start_values
 from survboot.chain.clipping import Clipping, warn_of_piling
+from survboot.chain.equation import Equation
 from survboot.chain.full_sample import FullSample
 from survboot.chain.imputed_variable import ImputedVariable
 from survboot.errors import Notes, Problems

@@ -11,6 +11,7 @@ from survboot.estimands.estimand import Estimand
 from survboot.estimands.formula import FormulaEstimand
 from survboot.estimands.tabulation import Tabulation
 from survboot.inference.domain_facts import DomainFacts, weights_are_relative
+from survboot.inference.jumps import is_damped, rows_that_jump
 from survboot.inference.scatter import ScatterCheck
 from survboot.inference.skewness import skewed_rows
 from survboot.inference.turnover import changes_at_large_fractions
@@ -30,6 +31,7 @@ def row_flags(
     publish = tabulation.survey.design.publish
     is_defined = ~np.isnan(figures.estimate)
     is_jackknife = figures.scheme.traits.jackknife
+    jumps = rows_that_jump(tabulation)
 
     def from_variance(code: str) -> Array:
         return figures.flags.get(code, np.zeros(tabulation.size, bool)).copy()
@@ -38,13 +40,13 @@ def row_flags(
     if publish.max_cv is not None:
         high_cv = ~(cv <= publish.max_cv)
     return {
-        "partial_threshold": _any_part(tabulation, lambda leaf: leaf.has_partial_threshold),
-        "per_subsampled": _any_part(tabulation, partial(_counts_subsampled_units, tabulation)),
-        "deterministic_imputation": _any_part(
+        "partial_threshold": _any_estimate(tabulation, lambda leaf: leaf.has_partial_threshold),
+        "per_subsampled": _any_estimate(tabulation, partial(_counts_subsampled_units, tabulation)),
+        "deterministic_imputation": _any_estimate(
             tabulation, ScatterCheck(tabulation.survey).is_biased
         ),
         "random_regression_ranks": from_variance("random_regression_ranks"),
-        "jackknife_quantile": is_jackknife & _any_part(tabulation, _rests_on_quantile),
+        "jackknife_quantile": is_jackknife & (_any_part(tabulation, _rests_on_quantile) | jumps),
         "comparison_only": from_variance("comparison_only"),
         "zero_variance": _has_suspect_zero_variance(tabulation, figures) & ~at_boundary,
         "response_variance_undefined": from_variance("response_variance_undefined"),
@@ -61,6 +63,7 @@ def row_flags(
         "change_at_large_fractions": changes_at_large_fractions(tabulation),
         "skewed": skewed_rows(tabulation, facts.n),
         "weights_not_population": _is_total_of_relative_weights(tabulation),
+        "damped_ranks": is_damped(figures.scheme) & jumps,
     }
 
 
@@ -68,6 +71,15 @@ def _any_part(tabulation: Tabulation, is_marked: Callable[[Estimand], bool]) -> 
     """Mark the rows of each estimand that passes a test, or that has a part which does."""
     marks = [any(map(is_marked, estimand.leaves())) for estimand in tabulation.estimands]
     return tabulation.by_row(marks)
+
+
+def _any_estimate(tabulation: Tabulation, is_marked: Callable[[Estimand], bool]) -> Array:
+    """Mark what `_any_part` does, and the rows that rest on a derived estimate which passes."""
+    of_derived = [
+        any(map(is_marked, tabulation.derived_behind(estimand)))
+        for estimand in tabulation.estimands
+    ]
+    return _any_part(tabulation, is_marked) | tabulation.by_row(of_derived)
 
 
 def _counts_subsampled_units(tabulation: Tabulation, estimand: Estimand) -> bool:

@@ -9,6 +9,9 @@ it is the part of the income that is imputed, however many households have some 
 
 Text and variables of 0 and 1 are no amounts. They take the weighted share of the rows that
 `n_imputed` counts, and so does a domain where y₀ is undefined, or where the denominator is 0.
+
+An estimate under `derive` keeps its value in y₀, so an income relative to the median has the
+income's share. The estimate itself and a quantile group are no amounts of a row.
 """
 
 from collections.abc import Sequence
@@ -27,7 +30,7 @@ from survboot.estimands.estimand import Estimand
 from survboot.fit.order import Entry
 from survboot.fit.survey import FittedSurvey
 from survboot.inference.domain_sums import DomainSums
-from survboot.spec.derive import inputs_of
+from survboot.spec.derive import InDomains, inputs_of
 
 
 class _Amounts(NamedTuple):
@@ -89,6 +92,8 @@ class ImputedShares:
             return self._of_rows(estimand, sums)
         if name not in self._data.rests_on_imputed:
             return np.zeros(estimand.size)
+        if self._is_estimated(name):
+            return self._of_rows(estimand, sums)
         if name not in self._amounts:
             self._amounts[name] = self._find_amounts(name)
         amounts = self._amounts[name]
@@ -98,6 +103,9 @@ class ImputedShares:
         if np.isnan(shares).any():
             return np.where(np.isnan(shares), self._of_rows(estimand, sums), shares)
         return shares
+
+    def _is_estimated(self, name: str) -> bool:
+        return isinstance(self._survey.design.derive.get(name), InDomains)
 
     def _of_rows(self, estimand: Estimand, sums: DomainSums) -> Array:
         """Return the weighted share of the rows that `n_imputed` counts."""
@@ -188,6 +196,8 @@ class ImputedShares:
 
     def _derived_again(self, name: str) -> Variable:
         data = self._data
+        if self._is_estimated(name):
+            return data.completed[name]
         values = {each: variable.values for each, variable in self._at_zero.items()}
         state = ChainState(data.as_block(), values)
         for step in deriving_steps(data.chain):

@@ -26,6 +26,10 @@ MESSAGES = {
     "inequality measure tends to be too small. Use `hot-deck` or multiple imputation",
     "jackknife_quantile": "The jackknife is unreliable for statistics that rest on quantiles. "
     "Use a bootstrap",
+    "damped_ranks": "The result rests on quantile groups, or on a cut-off that is derived from the "
+    "weights. These replicates move the weights so little that the jumps at the cut-off are "
+    "magnified, and the SE tends to be too large. Use `method: rescaled` with `rho` below 0.5, or "
+    "undamped replicate weights",
     "comparison_only": "This pooling is biased for survey estimates, and is there for comparison. "
     "Publish from `corrected`",
     "model_omits": "The estimate itself is biased by over half its SE: it relates an imputed "

@@ -11,6 +11,7 @@ import polars as pl
 from survboot.arrays import Array
 from survboot.arrays.partition import spans_of
 from survboot.arrays.solve import divide
+from survboot.chain.moved_by_weights import steps_as_observed, variables_of_weights_alone
 from survboot.errors import Notes, quoted
 from survboot.files.write import Batches, batch_rows, check_fits
 from survboot.fit.survey import FittedSurvey
@@ -59,6 +60,7 @@ def replicate_weights(
     file = CompletedFile(survey, keep, kind, notes)
     file.refuse_clashes(["final_weight"], r"rep_\d+")
     frame = file.frame()
+    _warn_of_variables_held_fixed(fitted, frame.columns, carry, notes)
     names = _weight_columns(fitted.scheme(settings, Notes()).count)
     check_fits([*frame.columns, *names], frame.height, kind)
     chunks = spans_of(frame.height, batch_rows(frame.width + len(names)))
@@ -71,6 +73,25 @@ def replicate_weights(
         df = limit_df(fitted, np.array([whole_sample_df(fitted)]), int(stored.valid.sum()))[0]
         formula = replace(scheme.formula, coefficients=coefficients)
         yield Weights(table.batches(), formula, float(df), frame)
+
+
+def _warn_of_variables_held_fixed(
+    fitted: FittedSurvey, written: list[str], carry: str | None, notes: Notes
+) -> None:
+    """Warn of the file's variables that each replicate's weights would give other values."""
+    moved = {
+        name for step in steps_as_observed(fitted.full_sample, written) for name in step.outputs
+    }
+    held = [name for name in written if name in moved and name != carry]
+    if held:
+        notes.add(
+            "derived_held_fixed",
+            f"The file holds {quoted(held)} as derived in the full sample, though each replicate's "
+            "weights would give other values. So the SEs that other software finds for whatever "
+            "rests on them are wrong, and can be several times too small or too large. Use "
+            "`survboot estimate` for those, and leave the columns out with `--keep`. For totals "
+            "and means of one amount, `--carry` serves too.",
+        )
 
 
 def _weight_columns(replicates: int) -> list[str]:
@@ -175,14 +196,22 @@ def _split_gaps(
 
 def advice(survey: LoadedSurvey, carry: str | None) -> str | None:
     """Return what other software will and will not get from the file, if anything is imputed."""
+    data = survey.fitted.full_sample
     sentences = []
-    if carry:
+    if carry and steps_as_observed(data, [carry]):
+        sentences.append(
+            f"Rows in which `{carry}` differs between replicates are split in two. The file gives "
+            f"the sampling variance for totals, means and ratios of `{carry}`; it is not for "
+            "quantiles, models, or domains by that variable."
+        )
+    elif carry:
         sentences.append(
             f"Gaps in `{carry}` are split in two rows. The file gives the sampling variance with "
             f"imputation for totals, means and ratios of `{carry}`; it is not for quantiles or "
             "models."
         )
-    naive = [name for name in survey.fitted.full_sample.completed if name != carry]
+    not_naive = {carry, *variables_of_weights_alone(data.chain)}
+    naive = [name for name in data.completed if name not in not_naive]
     if naive:
         remedy = "Use `survboot estimate`" if carry else "Use `survboot estimate`, or `--carry`"
         sentences.append(

@@ -6,16 +6,49 @@ of the kinds that need the final weights: `EstimateAsVariable`, `QuantileGroups`
 
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import AfterValidator, Discriminator, Field, Tag, model_validator
+from pydantic import AfterValidator, BeforeValidator, Discriminator, Field, Tag, model_validator
 
 from survboot import limits
 from survboot.errors import quoted
 from survboot.spec.condition import columns_in
+from survboot.spec.estimate import STATISTIC_NAMES, Estimate, Line, check_keys_of_statistic
 from survboot.spec.expression import check_expression
-from survboot.spec.fields import ColumnOrNumber, Condition, Count, Model, Name, Names, Share
+from survboot.spec.fields import ColumnOrNumber, Condition, Count, Model, Name, Names, OneOf, Share
 
 Expression = Annotated[Name, AfterValidator(check_expression)]
 _AGGREGATES = ("sum", "mean", "min", "max", "count", "previous")
+
+_FOR_EACH_LEVEL = (
+    "Derive a variable that is 1 at one level and else 0, such as `CASE WHEN status = 'poor' THEN "
+    "1 ELSE 0 END`, and take its `mean` for the share or its `total` for the number."
+)
+_FOR_A_MODEL = (
+    "Ask for it under `estimates`. A slope on one predictor is the `correlation` times the ratio "
+    "of two `sd`s, each of which can be derived."
+)
+# The statistics that do not give one number for each domain, each with what to do instead.
+_REMEDY_OF_STATISTIC = {
+    "proportion": _FOR_EACH_LEVEL,
+    "regression": _FOR_A_MODEL,
+    "logistic": "Ask for it under `estimates`, or derive the `mean` of its variable with `by`.",
+    "independence": "Ask for the test under `estimates`.",
+    "formula": "Derive each of its estimates, and then the formula as an expression of those.",
+}
+
+
+def _the_only_one(value: Any) -> Any:
+    """Take a list of one for its entry, as a request may write it, and refuse a longer one."""
+    if not isinstance(value, list | tuple):
+        return value
+    if len(value) != 1:
+        raise ValueError(
+            f"a derived variable takes one, found {len(value)}. Derive a variable for each."
+        )
+    return value[0]
+
+
+OneName = Annotated[Name, BeforeValidator(_the_only_one)]
+OneShare = Annotated[Share, BeforeValidator(_the_only_one)]
 
 
 class Aggregate(Model):
@@ -67,6 +100,13 @@ class InDomains(Model):
     where: Condition | None = None
     per: Names = ()  # count each such unit once
 
+    def as_request(self) -> Estimate:
+        """Return the entry under `estimates` that would show what it estimates."""
+        raise NotImplementedError
+
+    def _request(self, **keys: Any) -> Estimate:
+        return Estimate.model_construct(by=self.by, where=self.where, per=self.per, **keys)
+
     def _domain_columns(self) -> list[str]:
         in_condition = columns_in(self.where) if self.where else []
         return [*self.by, *in_condition, *self.per]
@@ -84,14 +124,52 @@ class InDomains(Model):
 
 class EstimateAsVariable(InDomains):
     # Each row gets the estimate of its domain, such as {statistic: median, of: income, by: year}.
-    statistic: Name
-    of: Name | None = None
+    statistic: Annotated[str, OneOf(STATISTIC_NAMES)]
+    of: OneName | None = None
     over: Name | None = None  # a ratio's denominator
-    at: Share | None = None  # a quantile's probability
+    with_: Name | None = Field(default=None, alias="with")  # of a correlation
+    at: OneShare | None = None  # a quantile's probability
+    line: Line | None = None
+
+    @model_validator(mode="after")
+    def _gives_one_number(self) -> Self:
+        if self.statistic in _REMEDY_OF_STATISTIC:
+            raise ValueError(
+                f"a variable needs one number for each domain, which `statistic: {self.statistic}` "
+                f"does not give. {_REMEDY_OF_STATISTIC[self.statistic]}"
+            )
+        if self.statistic == "count" and self.of:
+            raise ValueError(
+                f"a variable needs one number for each domain, and a count of `{self.of}` has one "
+                f"for each level. Move `{self.of}` to `by`, so that each row gets the count of its "
+                "own level, or pick one level with `where`."
+            )
+        if self.statistic != "count" and not self.of:
+            raise ValueError(f"`statistic: {self.statistic}` needs `of`. Name its variable.")
+        given_keys = set(self.model_dump(by_alias=True, exclude_defaults=True))
+        check_keys_of_statistic(self.statistic, given_keys)
+        if self.statistic == "poverty-line" and self.line and self.line.value:
+            raise ValueError(
+                "a line with a `value` is known, and is no estimate. Give a `share` in its place, "
+                "or derive the number itself."
+            )
+        return self
+
+    def as_request(self) -> Estimate:
+        return self._request(
+            statistic=self.statistic,
+            of=(self.of,) if self.of else (),
+            over=self.over,
+            with_=self.with_,
+            at=(self.at,) if self.at else (),
+            line=self.line,
+        )
 
     def inputs(self) -> list[str]:
         """Return the columns that it reads."""
-        return [name for name in (self.of, self.over, *self._domain_columns()) if name]
+        line_by = self.line.by if self.line else ()
+        names = (self.of, self.over, self.with_, *line_by, *self._domain_columns())
+        return [name for name in names if name]
 
     def __str__(self) -> str:
         text = self.statistic
@@ -101,13 +179,21 @@ class EstimateAsVariable(InDomains):
             text += f" of {self.of}"
         if self.over:
             text += f" over {self.over}"
+        if self.with_:
+            text += f" with {self.with_}"
+        if self.line:
+            text += f" (line: {self.line})"
         return text + self._domains_in_words()
 
 
 class QuantileGroups(InDomains):
     # The number of the row's group, from 1, by the weighted quantiles of a variable.
     groups: Annotated[Count, Field(ge=2, le=limits.QUANTILE_GROUPS)]
-    of: Name
+    of: OneName
+
+    def as_request(self) -> Estimate:
+        at = tuple(number / self.groups for number in range(1, self.groups))
+        return self._request(statistic="quantile", of=(self.of,), at=at)
 
     def inputs(self) -> list[str]:
         """Return the columns that it reads."""

@@ -139,7 +139,7 @@ class Estimate(Restricted):
         if self.statistic == "formula" and not self.formula:
             raise ValueError("it needs a `statistic`, or a `formula`. Add one.")
         given_keys = set(self.model_dump(by_alias=True, exclude_defaults=True))
-        _check_special_keys(self.statistic, given_keys)
+        check_keys_of_statistic(self.statistic, given_keys)
         if self.formula:
             _check_keys_of_formula(given_keys)
         elif not self.of and self.statistic != "count":
@@ -259,7 +259,7 @@ class Estimate(Restricted):
         return list(found.values())
 
 
-def _check_special_keys(statistic: str, given_keys: set[str]) -> None:
+def check_keys_of_statistic(statistic: str, given_keys: set[str]) -> None:
     """Require the keys that a statistic needs, and refuse those of other statistics."""
     if "formula" in given_keys and statistic != "formula":
         raise ValueError("an estimate has a `statistic` or a `formula`. Keep one.")

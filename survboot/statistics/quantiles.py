@@ -24,6 +24,8 @@ QUANTILE_MARGIN = 1e-10
 # A search is quicker than a sort for cells of at least this size, and for this many quantiles.
 _LEAST_CELL_FOR_SEARCH = 5_000
 _MOST_QUANTILES_FOR_SEARCH = 5
+# From so many entries times quantiles on, halving finds the crossings quicker than comparing all.
+_LEAST_COMPARISONS_FOR_HALVING = 8_000
 
 
 def crossings(values: Array, weights: Array, shares: Sequence[float]) -> Array:
@@ -35,16 +37,33 @@ def crossings(values: Array, weights: Array, shares: Sequence[float]) -> Array:
     """
     cumulative = running_sums(weights)
     total = cumulative[..., -1:]
-    # The distribution function at a value includes all the entries that are tied at it.
-    is_last_of_ties = np.diff(values, axis=-1, append=np.inf) != 0
-
-    def first_to_reach(share: float) -> Array:
-        reached = (cumulative >= (share - QUANTILE_MARGIN) * total) & is_last_of_ties
-        return reached.argmax(axis=-1)
-
-    positions = np.stack([first_to_reach(share) for share in shares], axis=-1)
+    if len(shares) * values.shape[-1] < _LEAST_COMPARISONS_FOR_HALVING or weights.min() < 0:
+        positions = _first_to_reach(values, cumulative, shares)
+    else:
+        positions = _first_to_reach_by_halving(cumulative, shares)
     quantiles = np.take_along_axis(np.broadcast_to(values, cumulative.shape), positions, axis=-1)
     return np.where(total > 0, quantiles, np.nan)
+
+
+def _first_to_reach(values: Array, cumulative: Array, shares: Sequence[float]) -> Array:
+    """Return where the distribution function of sorted values first reaches each share."""
+    total = cumulative[..., -1:]
+    # The distribution function at a value includes all the entries that are tied at it.
+    is_last_of_ties = np.diff(values, axis=-1, append=np.inf) != 0
+    positions = []
+    for share in shares:
+        reached = (cumulative >= (share - QUANTILE_MARGIN) * total) & is_last_of_ties
+        positions.append(reached.argmax(axis=-1))
+    return np.stack(positions, axis=-1)
+
+
+def _first_to_reach_by_halving(cumulative: Array, shares: Sequence[float]) -> Array:
+    """Return where sums (…, entries) that never fall first reach each share of their last."""
+    targets = (np.array(shares) - QUANTILE_MARGIN) * cumulative[..., -1:]
+    positions = np.empty(targets.shape, np.intp)
+    for cell in np.ndindex(cumulative.shape[:-1]):
+        positions[cell] = cumulative[cell].searchsorted(targets[cell])
+    return np.minimum(positions, cumulative.shape[-1] - 1)
 
 
 def over_sorted(
@@ -72,8 +91,12 @@ def _sorted_values_and_weights(
     bucket: Bucket, values: Array, weights: Array
 ) -> tuple[Array, Array]:
     """Return the values and the weights of a bucket's cells, sorted: (…, cells, entries)."""
-    values = values.take(bucket.entries, axis=-1)
-    weights = weights.take(bucket.entries, axis=-1) * bucket.real
+    if bucket.entries.shape == (1, values.shape[-1]):  # One cell holds all the entries.
+        values = values[..., None, :]
+        weights = weights[..., None, :]
+    else:
+        values = values.take(bucket.entries, axis=-1)
+        weights = weights.take(bucket.entries, axis=-1) * bucket.real
 
     # Values that are the same in every replicate have usually been sorted beforehand.
     same_in_all_replicates = values.ndim == 2

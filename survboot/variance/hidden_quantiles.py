@@ -3,10 +3,13 @@
 Where values are heaped at that quantile, its replicates hardly vary, and the result's SE cannot be
 trusted. Such a result gets the flag `heaped_quantile`. A poverty line is a multiple of its median,
 so it also takes that multiple of the median's SE and interval, which are then Woodruff's.
+
+The same flag goes to whatever rests on a heaped quantile under `derive`, such as a cut-off.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
+from itertools import compress
 
 import numpy as np
 
@@ -14,7 +17,9 @@ from survboot.arrays import Array
 from survboot.arrays.partition import Partition
 from survboot.estimands.estimand import Estimand
 from survboot.estimands.tabulation import Tabulation
+from survboot.fit.order import ChainOrder, Entry
 from survboot.fit.survey import FittedSurvey
+from survboot.spec.derive import InDomains
 from survboot.statistics.poverty import PovertyLine
 from survboot.variance.row_variances import RowVariances
 from survboot.variance.woodruff import LEAST_HEAP, heaped_rows, sum_at_quantiles
@@ -31,9 +36,10 @@ def with_hidden_quantiles(
 
     `figures_of` gives the figures of other estimands, from the same replicate weights.
     """
+    figures = _with_derived_quantiles(figures, tabulation, figures_of)
     suspects: dict[Estimand, Estimand] = {}  # For each quantile, the estimand that rests on it.
     for estimand in tabulation.estimands:
-        for quantile in _hidden_quantiles(estimand):
+        for quantile in estimand.hidden_quantiles():
             if _may_be_heaped(quantile, tabulation.survey):
                 suspects[quantile] = estimand
     if not suspects:
@@ -63,12 +69,67 @@ def with_hidden_quantiles(
     return figures
 
 
-def _hidden_quantiles(estimand: Estimand) -> list[Estimand]:
-    quantiles = [estimand.threshold] if estimand.threshold else []
-    within_domains = estimand.statistic.inner_quantiles()
-    if within_domains is not None:
-        quantiles.append(estimand.with_statistic(within_domains))
-    return quantiles
+def _with_derived_quantiles(
+    figures: RowVariances, tabulation: Tabulation, figures_of: Callable[[Tabulation], RowVariances]
+) -> RowVariances:
+    """Mark the rows that rest on a heaped quantile of an entry under `derive`."""
+    resting_on: dict[Estimand, list[Estimand]] = {}
+    for estimand in tabulation.estimands:
+        for derived in tabulation.derived_behind(estimand):
+            resting_on.setdefault(derived, []).append(estimand)
+    suspects: dict[Estimand, list[Estimand]] = {}
+    for derived, estimands in resting_on.items():
+        for quantile in (
+            [derived] if derived.statistic.probabilities else derived.hidden_quantiles()
+        ):
+            if _may_be_heaped(quantile, tabulation.survey):
+                suspects[quantile] = estimands
+    if not suspects:
+        return figures
+
+    of_quantiles = tabulation.with_estimands(list(suspects))
+    quantile_figures = figures_of(of_quantiles)
+    figures = figures.copy()
+    for quantile, estimands in suspects.items():
+        heaped = heaped_rows(quantile, of_quantiles, quantile_figures)
+        is_heaped = np.any(heaped.reshape(quantile.domains.count, -1), axis=1)
+        heaped_domains = list(compress(quantile.domains.labels(), is_heaped))
+        for estimand in estimands:
+            marks = _domains_that_meet(heaped_domains, estimand, tabulation.survey)
+            marks = estimand.per_term(np.append(marks, marks[estimand.domains.compared]))
+            figures.flags["heaped_quantile"][tabulation.rows[estimand]] |= marks
+    return figures
+
+
+def _domains_that_meet(
+    others: Sequence[Mapping[str, str]], estimand: Estimand, survey: FittedSurvey
+) -> Array:
+    """Mark an estimand's domains whose rows may take values from one of some other domains.
+
+    Those with another level of the same column cannot, unless a further step lies between.
+    """
+    labels = estimand.domains.labels()
+    if not others:
+        return np.zeros(len(labels), bool)
+    shared = [name for name in others[0] if name in labels[0]]
+    if _takes_values_from_afar(estimand, survey.order):
+        shared = []
+    levels_of_others = {tuple(other[name] for name in shared) for other in others}
+    return np.array([tuple(own[name] for name in shared) in levels_of_others for own in labels])
+
+
+def _takes_values_from_afar(estimand: Estimand, order: ChainOrder) -> bool:
+    """Say whether a step hands on what rests on the weights from one row to another."""
+    moved: set[Entry] = set()
+    for entry in order.behind(order.entries_making(estimand.varying)):
+        given = order.design.derive[entry.name] if entry.derives else None
+        if moved.intersection(order.needs[entry]):
+            if not isinstance(given, str):
+                return True
+            moved.add(entry)
+        elif isinstance(given, InDomains):
+            moved.add(entry)
+    return False
 
 
 def _may_be_heaped(quantile: Estimand, survey: FittedSurvey) -> bool:

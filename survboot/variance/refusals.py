@@ -5,6 +5,7 @@ These refusals need no data. Each function yields one message for each fault.
 
 from collections.abc import Iterator
 
+from survboot.chain.derivation import kind_of_derivation
 from survboot.errors import quoted
 from survboot.fit.order import ChainOrder
 from survboot.fit.prorating import cycles_through_proratings
@@ -106,6 +107,13 @@ def _roles_of_multiply_imputed(design: Design, order: ChainOrder) -> Iterator[st
             yield (
                 f"impute.{name}: it is derived from the imputed `{imputed[0]}`, so its gaps differ "
                 "between imputations. Impute its inputs instead, or use the single methods."
+            )
+        elif kind_of_derivation(design.derive[name]).uses_weights or order.weights_users_behind(
+            inputs_of(design.derive[name])
+        ):
+            yield (
+                f"impute.{name}: it is derived with the weights, so its answers differ between "
+                "replicates. Impute its inputs instead, or use the single methods."
             )
     for number, step in enumerate(design.weighting, start=1):
         for key, name in step.columns():

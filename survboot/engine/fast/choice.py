@@ -2,6 +2,7 @@
 
 from survboot.arrays.cell_sums import SharedSums
 from survboot.engine.evaluators import FromRows
+from survboot.engine.fast.moving_totals import FromMovingTotals
 from survboot.engine.fast.refitting import Refitting
 from survboot.engine.fast.totals import FromTotals
 from survboot.engine.fast.window import FromWindow
@@ -32,8 +33,10 @@ def quick_evaluator(
     Without `shared`, no route is quick. Without `refitting`, imputed values count as observed. With
     it, they move with the refitted model, or else the hot deck's donors are reweighted.
     """
-    if shared is None or estimand.moves_with_weights:
+    if shared is None:
         return None
+    if estimand.moves_with_weights:  # The Rao–Shao adjustment never serves these.
+        return FromMovingTotals(estimand, shared) if FromMovingTotals.applies(estimand) else None
     if FromTotals.applies(estimand, refitting):
         return FromTotals(estimand, refitting, shared)
     if FromWindow.applies(estimand, refitting):

@@ -39,6 +39,14 @@ def no_units_in_copies(design: Design) -> Iterator[str]:
             f"variance.method: `{design.variance.method}` imputes each copy of a row on its own, "
             f"which does not cover the `per` of `{with_units[0]}`. Use `rescaled`."
         )
+    for name, given in design.impute.items():
+        users = order.weights_users_behind([*given.classes, *given.where_columns()])
+        if users:
+            yield (
+                f"variance.method: `{design.variance.method}` imputes each copy of a row on its "
+                f"own, which does not cover `{users[0]}` in the `classes` or the `where` of "
+                f"`{name}`. Use `rescaled`."
+            )
 
 
 def no_chains_or_matching(design: Design) -> Iterator[str]:
