@@ -11,9 +11,10 @@ from survboot.design.needs import flag_columns, stage_columns
 from survboot.fit.order import ChainOrder
 from survboot.fit.prorating import refusals_of_prorating
 from survboot.fit.wave_cycle_refusals import refusals_of_previous
+from survboot.fit.weight_refusals import refusals_of_weighted_variables
 from survboot.imputation import copying_methods_like, method_named
 from survboot.replication import scheme_traits
-from survboot.spec.derive import inputs_of, unit_of
+from survboot.spec.derive import InDomains, inputs_of, unit_of
 from survboot.spec.design import Design
 from survboot.spec.weighting import Calibrate, Nonresponse, Subsample, uses
 
@@ -32,7 +33,7 @@ def refusals_of_fitting(design: Design) -> Iterator[str]:
     yield from refusals_of_prorating(order)
     yield from _imputed_design_variables(design, order)
     yield from _imputed_units(design, order)
-    yield from _weighting_on_its_own_result(design, order)
+    yield from refusals_of_weighted_variables(order)
     yield from _made_up_levels(design)
     yield from refusals_of_previous(order)
     if design.waves:
@@ -162,18 +163,6 @@ def _imputed_units(design: Design, order: ChainOrder) -> Iterator[str]:
             )
 
 
-def _weighting_on_its_own_result(design: Design, order: ChainOrder) -> Iterator[str]:
-    for number, step in enumerate(design.weighting, start=1):
-        for key, name in step.columns():
-            users = order.weights_users_behind([name])
-            if users:
-                yield (
-                    f"weighting[{number}].{key}: `{name}` needs the final weights, which "
-                    f"`derive.{users[0]}` uses, and this step makes them. Weight on a variable "
-                    "that needs no weights."
-                )
-
-
 def _made_up_levels(design: Design) -> Iterator[str]:
     """Values that a model makes up cannot serve as categories."""
     entry_of_variable = design.imputed
@@ -207,6 +196,9 @@ def _categorical_roles(design: Design) -> Iterator[_Role]:
         if request.statistic == "independence":
             names += request.companions
         yield f"estimates[{number}]", names
+    for name, derivation in design.derive.items():
+        if isinstance(derivation, InDomains):
+            yield f"derive.{name}.by", derivation.by
     for name, given in design.impute.items():
         for rule in given.rules:
             yield f"impute.{name}.categorical", rule.categorical

@@ -205,6 +205,9 @@ class ClosedForm:
             return np.zeros(estimand.size)
         if not estimand.statistic.function_of_totals or estimand.domains.varies:
             return np.full(estimand.size, np.nan)
+        if estimand.moves_values and self.tabulation.derived_behind(estimand):
+            # The linearised variable would lack the part that comes through the derived estimate.
+            return np.full(estimand.size, np.nan)
         linearised = _LinearisedVariable(estimand, *self._slopes(estimand))
         terms = range(len(estimand.statistic.terms))
         variances = []
