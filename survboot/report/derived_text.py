@@ -15,6 +15,18 @@ def sentences_on_derived_variables(design: Record) -> list[str]:
     return [*_on_expressions(design), *_on_winsorising(design)]
 
 
+def sentences_on_chained_waves(design: Record) -> list[str]:
+    """Return a sentence on the variables that rest on their own earlier values, if any do."""
+    links = [link for link in design["chain"] if link["wave_by_wave"]]
+    names = dict.fromkeys(link["variable"] for link in links if link["step"] != "prorate")
+    if not names:
+        return []
+    return [
+        f"For {', '.join(names)}, the waves were completed in order, each from the completed "
+        "values of earlier ones."
+    ]
+
+
 def _on_expressions(design: Record) -> list[str]:
     winsorised = {cuts["variable"] for cuts in design["winsorising"] or ()}
     definitions = [

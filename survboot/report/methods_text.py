@@ -10,7 +10,7 @@ from typing import Any
 from survboot.errors import counted
 from survboot.imputation import method_named
 from survboot.replication import SCHEMES
-from survboot.report.derived_text import sentences_on_derived_variables
+from survboot.report.derived_text import sentences_on_chained_waves, sentences_on_derived_variables
 from survboot.report.prorating_text import sentences_on_prorating
 from survboot.report.references import references_cited_in
 from survboot.statistics import STATISTICS
@@ -98,6 +98,7 @@ def _on_replicates(settings: Record, design: Record) -> list[str]:
             "unit kept its replicate factor in all its waves, so changes and averages reflect "
             "the overlap."
         )
+        sentences += sentences_on_chained_waves(design)
     if design["implicates"]:
         only_first = settings["implicates"]["sampling_variance"] == "first"
         which = "of the first" if only_first else "averaged over them"

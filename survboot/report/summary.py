@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from survboot.errors import counted
+from survboot.report.derived_text import sentences_on_chained_waves
 from survboot.report.numbers import NOTHING, count_or_mean, number, percent, span
 from survboot.report.prorating_text import rows_of_prorating
 from survboot.report.text_layout import layout, paragraph
@@ -281,7 +282,8 @@ def chain_sections(design: _Description) -> list[Section]:
     is_scaled = any(rule["scale_by"] for each in imputations.values() for rule in each["rules"])
     if not rows or (is_one_plain_imputation and not is_scaled):
         return []
-    return [Section("The chain, in order", ["step", "imputed rows"], rows)]
+    note = " ".join(sentences_on_chained_waves(design))
+    return [Section("The chain, in order", ["step", "imputed rows"], rows, note)]
 
 
 def _imputation_step_rows(name: str, imputation: _Description) -> list[list[str]]:

@@ -141,6 +141,7 @@ def _chain(fitted: FittedSurvey) -> list[Description]:
                     "step": entry.section,
                     "definition": definition,
                     "rests_on_imputed": _count_resting_on_imputed(fitted, entry, name),
+                    "wave_by_wave": fitted.order.wave_cycle_of(entry) is not None,
                 }
             )
     return links
