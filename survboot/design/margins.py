@@ -20,11 +20,13 @@ _FILL_IN = "Every row of a margin needs its levels and its total: fill them in."
 
 
 def margin_files(analysis: Analysis, folder: Path) -> list[Path]:
-    """Return the paths of the margin files, which the design gives relative to `folder`."""
+    """Return the paths of the margins' tables and frames, which are relative to `folder`."""
     paths = []
     for step in analysis.weighting:
         if isinstance(step, Calibrate):
             paths += [folder / margin.file for margin in step.margins if margin.file]
+            frames = (margin.frame_keys for margin in step.margins)
+            paths += [folder / frame.file for frame in frames if frame]
     return paths
 
 
@@ -66,19 +68,25 @@ def _with_rows(margin: Margin, key: str, folder: Path, options: Input) -> Margin
     return margin.model_copy(update={"file": None, "rows": rows})
 
 
-def _refuse_points_that_may_group(table: Table, key: str) -> None:
-    """Refuse a total such as 4.421, which under the data's decimal comma is 1,000 times as large.
+def points_that_may_group(table: Table, name: str) -> list[str]:
+    """Return a column's cells such as 4.421, which under a decimal comma are 1,000 times as large.
 
-    With commas between the fields, or another total such as 12.5, the point is a decimal mark.
+    With commas between the fields, or another cell such as 12.5, the point is a decimal mark.
     """
-    spelling = table.spelling_of("total")
+    spelling = table.spelling_of(name)
     if spelling is None or spelling.separator == "," or spelling.decimal:
-        return
-    as_read, _ = as_numbers(table, "total")
+        return []
+    as_read, _ = as_numbers(table, name)
     with_commas = replace(table, spelling=spelling._replace(decimal=","))
-    as_grouped, not_numbers = as_numbers(with_commas, "total")
-    cells = table.frame["total"].filter(as_read != as_grouped)
-    if not_numbers is None and len(cells):
+    as_grouped, not_numbers = as_numbers(with_commas, name)
+    if not_numbers is not None:
+        return []
+    return table.frame[name].filter(as_read != as_grouped).to_list()
+
+
+def _refuse_points_that_may_group(table: Table, key: str) -> None:
+    cells = points_that_may_group(table, "total")
+    if cells:
         raise SurvbootError(
             f"{key}: the total {quoted(cells)} is ambiguous, since under `input.decimal` its point "
             "is a thousands separator. Write the totals without thousands separators, and with a "

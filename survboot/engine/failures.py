@@ -45,6 +45,7 @@ def account_for_failures(
     valid = outputs.failed_step == 0
     if not valid.all():
         _warn_of_failed_weighting(pipeline.weighting, outputs, notes)
+    pipeline.weighting.warn_of_unsolved(outputs.unsolved, valid, notes)
     if outputs.has_negative_factors.any() and pipeline.scheme.resamples:
         replicates = counted(outputs.has_negative_factors.sum(), "replicate")
         notes.add(

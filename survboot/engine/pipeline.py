@@ -16,7 +16,7 @@ from survboot.arrays.block import Block
 from survboot.imputation.method import Fallbacks
 from survboot.imputation.refit import FitKey, Refit
 from survboot.replication.scheme import Scheme
-from survboot.weighting.sequence import Weighting
+from survboot.weighting.sequence import UnsolvedParts, Weighting
 
 Key = TypeVar("Key")
 
@@ -116,6 +116,7 @@ class ReplicateOutputs:
     # Both by the number of the pass. Estimates are (replicates, completed samples, result rows).
     estimates: dict[int, Array] = field(default_factory=dict)
     fallbacks: dict[int, Fallbacks] = field(default_factory=dict)
+    unsolved: UnsolvedParts = field(default_factory=dict)  # Of the weighting's steps.
 
     @classmethod
     def empty(cls, count: int) -> "ReplicateOutputs":
@@ -127,6 +128,7 @@ class ReplicateOutputs:
         self.failed_step[place] = part.failed_step
         self.has_negative_factors[place] = part.has_negative_factors
         self._insert_arrays(self.estimates, part.estimates, place)
+        self._insert_arrays(self.unsolved, part.unsolved, place)
         for number, fallbacks in part.fallbacks.items():
             self._insert_arrays(self.fallbacks.setdefault(number, {}), fallbacks, place)
 
@@ -156,8 +158,9 @@ class Pipeline:
         time, which saves memory and changes no result.
         """
         block = self.scheme.block(span)
-        failed_step = self.weighting.apply(block)
-        outputs = ReplicateOutputs(failed_step, block.has_negative_factors())
+        unsolved: UnsolvedParts = {}
+        failed_step = self.weighting.apply(block, unsolved)
+        outputs = ReplicateOutputs(failed_step, block.has_negative_factors(), unsolved=unsolved)
         if not part_size:
             _run_passes(self.groups, block, span, outputs)
             return outputs

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from functools import partial
+from types import MappingProxyType
 from typing import Any, NamedTuple
 
 from survboot.design.columns import Columns
@@ -16,6 +17,7 @@ from survboot.files.table import Table
 from survboot.fit.completion import with_derived
 from survboot.fit.survey import FittedSurvey
 from survboot.loading.design import LoadedDesign, checked_design
+from survboot.loading.frames import FrameHashes, with_frames
 from survboot.loading.joins import JoinRecord, read_with_joins, warn_of_unused_rows
 from survboot.loading.levels import tabulate_levels_of_implicates
 from survboot.spec.design import Design
@@ -34,6 +36,7 @@ class LoadedSurvey(NamedTuple):
     tabulations: Sequence[Tabulation]
     notes: Notes
     joins: Sequence[JoinRecord] = ()
+    frames: FrameHashes = MappingProxyType({})
 
     @property
     def fitted(self) -> FittedSurvey:
@@ -85,6 +88,8 @@ def _load(
             for label, columns in implicates_of(design, Columns(table, wave), notes).items()
         }
         columns = next(iter(implicates.values()))
+        weighting, frames = with_frames(design, loaded.folder, columns)
+        design = design.model_copy(update={"weighting": weighting})
         if estimating and not design.estimates:
             design = _with_default_estimates(design, columns)
         notes.extend(table.notes)
@@ -93,7 +98,7 @@ def _load(
     warn_of_undeclared(design, columns, notes)
     warn_of_suspect_codes(design, columns, notes)
     warn_of_unused_rows(design, columns, joins, notes)
-    return LoadedSurvey(design, columns.table, tabulations, notes, joins)
+    return LoadedSurvey(design, columns.table, tabulations, notes, joins, frames)
 
 
 def _columns_to_read(

@@ -63,6 +63,7 @@ def provenance(survey: LoadedSurvey) -> dict[str, Any]:
         "input_sha256": survey.table.sha256(),
         "joined_sha256": {join.given.file: join.sha256() for join in survey.joins},
         "design": survey.design.model_dump(mode="json", by_alias=True),
+        "frame_sha256": {file: sha256() for file, sha256 in survey.frames.items()},
     }
 
 

@@ -18,6 +18,7 @@ from survboot.spec.fields import (
     Text,
     listed,
 )
+from survboot.spec.input import Input
 
 # Pairs of a key and a column that it names. A message about the column can then name the key.
 Uses = Iterator[tuple[str, str]]
@@ -105,18 +106,65 @@ class Blend(Predicting, StepModel):
     convenience: Name
 
 
+class Frame(Input):
+    # A file with a row for each member of the population, and how to read it.
+    file: Name
+
+
+def _kind_of_frame(value: Any) -> str:
+    """Tell pydantic how a frame is given, so that it reports the faults of that form alone."""
+    return "with its keys" if isinstance(value, dict | Frame) else "by its name"
+
+
+FrameOrName = Annotated[
+    Annotated[Name, Tag("by its name")] | Annotated[Frame, Tag("with its keys")],
+    Discriminator(_kind_of_frame),
+]
+
+
 class Margin(Model):
     # The population totals of the crossed columns under `by`, for a calibration.
-    by: Annotated[Names, Field(min_length=1)]
+    by: Names = ()  # without any, there is one total
     file: Name | None = None
     rows: tuple[dict[Name, Text], ...] | None = None
     per: Name | None = None  # the unit that the totals count, if it is not the row
+    of: Name | None = None  # the numeric column that the totals sum, if they are no counts
+    where: Condition | None = None  # the rows that count toward the totals
+    frame: FrameOrName | None = None  # the population, from which the totals are summed
 
     @model_validator(mode="after")
     def _one_source(self) -> Self:
-        if (self.file is None) == (self.rows is None):
-            raise ValueError("give the totals either in a `file` or as `rows`.")
+        if sum(source is not None for source in (self.file, self.rows, self.frame)) != 1:
+            raise ValueError(
+                "give the totals either in a `file` or as `rows`, or a `frame` to sum them from."
+            )
+        if "total" in self.by:
+            raise ValueError(
+                "`total` is the name of a margin's totals, so it cannot be under `by`. Copy that "
+                "column to another name under `derive`."
+            )
         return self
+
+    @property
+    def frame_keys(self) -> Frame | None:
+        """The frame with its keys, even where it is given by its name alone."""
+        return Frame(file=self.frame) if isinstance(self.frame, str) else self.frame
+
+    def columns(self) -> Uses:
+        """Yield the columns that the margin reads."""
+        yield from uses(self, "by", "per", "of")
+        yield from _uses_in_where(self.where)
+
+
+class SummedMargin(Margin):
+    """A margin whose `rows` were summed from a frame. It is written out as a plain margin."""
+
+    summed_from: str  # what messages call the frame
+
+
+def _uses_in_where(condition: str | None) -> Uses:
+    for name in columns_in(condition) if condition else ():
+        yield "where", name
 
 
 def _kind_of_total(value: Any) -> str:
@@ -151,6 +199,8 @@ class Calibrate(StepModel):
     constant_within: Name | None = None  # a unit whose rows all get one weight
     stage: Count | None = None  # it then serves only the estimates with the same `stage`
     weight_bounds: Bounds | None = None  # on the new weights themselves
+    where: Condition | None = None  # the other rows keep their weights, and count toward no total
+    variance: Name | None = None  # a column v, by which the distance function divides x
 
     @model_validator(mode="after")
     def _has_totals(self) -> Self:
@@ -170,13 +220,24 @@ class Calibrate(StepModel):
         return self
 
     def columns(self) -> Uses:
-        """Yield the columns that the totals, the margins, the units and the bounds name."""
+        """Yield the columns that the totals, the margins and the step's own keys name."""
         for name in self.totals:
             yield "totals", name
         for number, margin in enumerate(self.margins, 1):
-            for key, name in uses(margin, "by", "per"):
+            for key, name in margin.columns():
                 yield f"margins[{number}].{key}", name
-        yield from uses(self, "constant_within", "weight_bounds")
+        yield from uses(self, "constant_within", "weight_bounds", "variance")
+        yield from _uses_in_where(self.where)
+
+    def calibrated_columns(self) -> set[str]:
+        """Return the columns that it reads under other keys than `where` and `variance`."""
+        return {name for key, name in self.columns() if not key.endswith(("where", "variance"))}
+
+    @property
+    def has_where_variance_or_of(self) -> bool:
+        """Whether it has a `where`, a `variance` or a margin's `of`, as a ratio estimator does."""
+        in_margins = any(margin.of or margin.where for margin in self.margins)
+        return bool(self.where or self.variance or in_margins)
 
 
 class Trim(StepModel):

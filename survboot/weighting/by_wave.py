@@ -7,11 +7,14 @@ import numpy as np
 
 from survboot.arrays import Array
 from survboot.design.coding import match_level
+from survboot.design.conditions import select_rows
 from survboot.design.sample import LinkedWaves
 from survboot.errors import Notes, SurvbootError
 from survboot.spec import weighting as spec
+from survboot.spec.condition import columns_in
 from survboot.weighting import STEPS
-from survboot.weighting.step import StepInput, WeightingStep
+from survboot.weighting.known_totals import margin_name
+from survboot.weighting.step import StepInput, StepOutcome, WeightingStep
 
 
 class ByWave(WeightingStep):
@@ -36,8 +39,7 @@ class ByWave(WeightingStep):
                 has_weight=context.has_weight[rows],
                 ratio=context.ratio[rows],
             )
-            wave_settings = _settings_in_wave(settings, waves, label, wave_context.key)
-            step = STEPS[settings.step].build(wave_settings, wave_context)
+            step = _step_in_wave(settings, context, wave_context, label)
             self.steps.append(step)
             wave_notes = Notes()
             step.add_warnings(wave_context, wave_notes)
@@ -48,18 +50,18 @@ class ByWave(WeightingStep):
         self.bytes_per_replicate = max(step.bytes_per_replicate for step in self.steps)
 
     def apply(self, ratio: Array, factor: Array) -> tuple[Array, Array]:
-        new_ratio, failed_by_wave = self.apply_by_wave(ratio, factor)
-        return new_ratio, failed_by_wave.sum(axis=1) > 0
+        new_ratio, outcomes = self.apply_by_wave(ratio, factor)
+        return new_ratio, np.logical_or.reduce([outcome.failed for outcome in outcomes])
 
-    def apply_by_wave(self, ratio: Array, factor: Array) -> tuple[Array, Array]:
-        """Return the new ratios as `apply` does, and where it failed as replicates × waves."""
+    def apply_by_wave(self, ratio: Array, factor: Array) -> tuple[Array, list[StepOutcome]]:
+        """Return the new ratios as `apply` does, and each wave's outcome without its own ratios."""
         new_ratio = np.empty(ratio.shape)
-        failed = np.zeros((len(ratio), len(self.steps)), bool)
-        for wave, (step, rows) in enumerate(zip(self.steps, self._waves.rows)):
-            new_ratio[:, rows], failed[:, wave] = step.apply(
-                ratio.take(rows, axis=1), factor.take(rows, axis=1)
-            )
-        return new_ratio, failed
+        outcomes = []
+        for step, rows in zip(self.steps, self._waves.rows):
+            outcome = step.outcome(ratio.take(rows, axis=1), factor.take(rows, axis=1))
+            new_ratio[:, rows] = outcome.ratio
+            outcomes.append(outcome._replace(ratio=np.zeros(0)))  # which frees their memory
+        return new_ratio, outcomes
 
     def add_warnings(self, context: StepInput, notes: Notes) -> None:
         notes.extend(self._notes)
@@ -86,15 +88,45 @@ class ByWave(WeightingStep):
         return None
 
 
-def _settings_in_wave(settings: spec.Step, waves: LinkedWaves, label: str, key: str) -> spec.Step:
-    """Return a step's settings for one wave.
+class _LeftOut(WeightingStep):
+    """A calibration in a wave that its `where` leaves out, so that the weights stay."""
+
+    def __init__(self, settings: spec.Calibrate, context: StepInput) -> None:
+        self.has_weight = context.has_weight
+
+    def apply(self, ratio: Array, factor: Array) -> tuple[Array, Array]:
+        return ratio, np.zeros(len(ratio), bool)
+
+    @staticmethod
+    def phrase(settings: Mapping[str, Any]) -> str:
+        return "left as they were"
+
+    def explain_failure(self, ratio: Array) -> str:
+        raise AssertionError("the step cannot fail")
+
+
+def _step_in_wave(
+    settings: spec.Step, all_waves: StepInput, context: StepInput, label: str
+) -> WeightingStep:
+    """Build a step for one wave, whose rows `context` holds.
 
     Where a calibration gives totals by the wave column, only this wave's are kept. All other
     totals, and all other steps, are the same in every wave.
     """
     if not isinstance(settings, spec.Calibrate):
-        return settings
-    margins = tuple(_margin_in_wave(margin, waves, label, key) for margin in settings.margins)
+        return STEPS[settings.step].build(settings, context)
+    waves = all_waves.sample.waves
+    assert waves is not None
+
+    margins = []
+    for number, margin in enumerate(settings.margins, 1):
+        in_wave = _margin_in_wave(margin, waves, label)
+        key = f"margins[{number}].where"
+        conditions = {"where": settings.where, key: margin.where}
+        if in_wave.rows or waves.column not in margin.by:
+            margins.append(in_wave)
+        elif not _leave_wave_out(conditions, context, all_waves):
+            raise SurvbootError(f"{context.key}: {_about_absent_wave(margin)}")
 
     totals = dict(settings.totals)
     totals_by_wave = totals.get(waves.column)
@@ -104,10 +136,17 @@ def _settings_in_wave(settings: spec.Step, waves: LinkedWaves, label: str, key: 
             for level, total in totals_by_wave.items()
             if match_level(level, waves.labels) == label
         }
-    return settings.model_copy(update={"margins": margins, "totals": totals})
+    has_own_totals = any(waves.column in margin.by for margin in margins)
+    names_waves = waves.column in columns_in(settings.where or "") and not has_own_totals
+    if (not margins and not totals) or (
+        names_waves and _leave_wave_out({"where": settings.where}, context, all_waves)
+    ):
+        return _LeftOut(settings, context)
+    wave_settings = settings.model_copy(update={"margins": tuple(margins), "totals": totals})
+    return STEPS[settings.step].build(wave_settings, context)
 
 
-def _margin_in_wave(margin: spec.Margin, waves: LinkedWaves, label: str, key: str) -> spec.Margin:
+def _margin_in_wave(margin: spec.Margin, waves: LinkedWaves, label: str) -> spec.Margin:
     if waves.column not in margin.by:
         return margin
     rows = []
@@ -116,7 +155,28 @@ def _margin_in_wave(margin: spec.Margin, waves: LinkedWaves, label: str, key: st
         level = row.get(waves.column, label)
         if match_level(level, waves.labels) == label:
             rows.append(row)
-    if not rows:
-        name = " × ".join(margin.by)
-        raise SurvbootError(f"{key}: the margin of `{name}` has no totals for it. Add them.")
     return margin.model_copy(update={"rows": tuple(rows)})
+
+
+def _leave_wave_out(
+    conditions: Mapping[str, str | None], in_wave: StepInput, all_waves: StepInput
+) -> bool:
+    """Say whether no row of a wave meets some conditions, given by key, though other rows do."""
+
+    def any_row_meets_them(context: StepInput) -> bool:
+        rows = context.has_weight
+        for key, condition in conditions.items():
+            rows = select_rows(condition, f"{context.key}.{key}", context.columns, rows)
+        return bool(rows.any())
+
+    return not any_row_meets_them(in_wave) and any_row_meets_them(all_waves)
+
+
+def _about_absent_wave(margin: spec.Margin) -> str:
+    name = margin_name(margin)
+    if isinstance(margin, spec.SummedMargin):
+        return (
+            f"{margin.summed_from} has no rows of that wave to sum for `{name}`. Add them, or "
+            "leave the wave out with the step's `where`."
+        )
+    return f"the margin of `{name}` has no totals for it. Add them."

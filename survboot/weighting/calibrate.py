@@ -1,42 +1,68 @@
 """Calibration to known totals (Deville and Särndal 1992).
 
-A row with the weight w and the calibration columns x gets the new weight w g(xᵀλ). The vector λ
-is chosen so that the new weights give the known totals t:
+A row with the weight w, the calibration columns x and the `variance` v gets the new weight
+w g(xᵀλ / v). Without that key, v is 1. The vector λ is chosen so that the new weights give the
+known totals t:
 
-    Σ w g(xᵀλ) x = t
+    Σ w g(xᵀλ / v) x = t
 
-The parts of the method are in these files:
+The pieces of the method are in these files:
 
-- `known_totals.py` reads t, and `constraints.py` forms x.
+- `known_totals.py` reads t, and `constraints.py` forms x and v.
+- `parts.py` finds the columns that share no rows, which are solved apart.
 - `distance.py` has the function g of each method: linear, raking and logit.
 - `newton.py` solves the equations for λ.
 - `weight_bounds.py` turns limits on the new weights into limits on g.
+- `small_parts.py` serves a small part that has no solution in a replicate.
 """
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from survboot import limits
 from survboot.arrays import Array
-from survboot.arrays.solve import divide, residuals_on
+from survboot.arrays.solve import Factorised, divide
+from survboot.errors import Notes
 from survboot.spec import weighting as spec
 from survboot.weighting.constraints import calibration_constraints
 from survboot.weighting.distance import CalibrationLimits, distance_of
-from survboot.weighting.newton import CalibrationEquations
-from survboot.weighting.step import CellStep, StepInput
+from survboot.weighting.newton import BatchSolution, CalibrationEquations
+from survboot.weighting.small_parts import (
+    FirstOrderWeights,
+    exact_fit_message,
+    name_parts,
+    small_parts,
+    unsolved_message,
+)
+from survboot.weighting.step import CellStep, StepInput, StepOutcome
 from survboot.weighting.weight_bounds import read_weight_bounds
 
 _TOLERATED_MISS = 1e-3  # the share of a total by which later steps may miss it without a warning
 _NEAR_BOUND = 0.01  # as a share of the width of `bounds`, or of a bound on the weight
 _MANY_NEAR_BOUNDS = 0.1  # from this share of the rows on, a remedy mentions them
+_SMALLEST_PARTS_NAMED = 3
+
+
+class CalibrationSolution(NamedTuple):
+    """The solution of all parts in some replicates."""
+
+    g: Array  # replicates × cells
+    failed: Array  # replicates × parts
+    by_batch: list[BatchSolution]  # these hold g′ too
+
+    def failed_replicates(self, among: Array | bool = True) -> Array:
+        """Return for each replicate whether any part failed, or any of those in a mask."""
+        return np.count_nonzero(self.failed & among, axis=1) > 0
 
 
 class Calibration(CellStep):
     """Multiply each weight by the g that makes the weights meet the known totals.
 
-    Rows with the same x get the same g. They form a cell, and the equations are solved on the
-    cells' sums of weights. A replicate fails if the totals cannot be met.
+    Rows with the same x / v get the same g. They form a cell, and the equations are solved on the
+    cells' sums of w v. A replicate fails if the totals cannot be met, unless that is so only in
+    parts that take first-order weights.
     """
 
     def __init__(self, settings: spec.Calibrate, context: StepInput) -> None:
@@ -45,53 +71,131 @@ class Calibration(CellStep):
         self._settings = settings
         self._design_weights = context.sample.weights
 
-        constraints = calibration_constraints(settings, context)
+        self.constraints = constraints = calibration_constraints(settings, context)
         self._cells = constraints.cells
-        self._matrix = constraints.matrix
-        self._totals = constraints.totals
-        self._names = constraints.names
-        self.coefficients = len(self._matrix)
-        # This is room for a weighted copy of the matrix, and for three square ones in the solver.
-        self.bytes_per_replicate = 8 * (self._matrix.size + 3 * self.coefficients**2)
-
-        self.cell_count = self._cells.count
+        self._parts = constraints.parts
+        self.coefficients = len(constraints.totals)
         self.summed_weights = self._design_weights
-        self.cells_suffice = not settings.weight_bounds
-        # A row without weight is in no cell. Any cell serves for it, as its weight stays 0.
-        self.cell_of_row = np.zeros(len(self._design_weights), np.intp)
+        if constraints.variance is not None:
+            self.summed_weights = self._design_weights * constraints.variance
+
+        # The rows that `where` leaves out form a last cell, whose multiplier is 1. Any cell serves
+        # for a row without weight, as its weight stays 0.
+        leaves_rows_out = len(self._cells) < self.has_weight.sum()
+        self.cell_count = self._cells.count + int(leaves_rows_out)
+        self.cell_of_row = np.full(len(self._design_weights), self.cell_count - 1, np.intp)
         self.cell_of_row[self._cells.rows] = self._cells.cells
 
         self._distance = distance_of(settings.method, settings.bounds)
-        self._equations = CalibrationEquations(self._matrix, self._totals, self._distance)
         self._weight_bounds = read_weight_bounds(settings, context, self._cells, self._distance)
+        self._equations = []
+        is_whole = self._parts.count == 1
+        for batch in self._parts.batches:
+            totals = constraints.totals[batch.columns]
+            equations = CalibrationEquations(batch.matrix, totals, self._distance, is_whole)
+            self._equations.append(equations)
+            # This is room for a weighted copy of the matrix, and for three square ones in the
+            # solver. Where a batch has several parts, the solver makes four more copies.
+            copies = 1 if len(batch.parts) == 1 else 5
+            squares = batch.columns.size * batch.columns.shape[1]
+            self.bytes_per_replicate += 8 * (copies * batch.matrix.size + 3 * squares)
+
+        self._is_small = small_parts(constraints)
+        self._first_order = self._prepare_first_order_weights(context.ratio)
+        self.cells_suffice = not settings.weight_bounds and self._first_order is None
+
+    @property
+    def _keeps_small_parts(self) -> bool:
+        """Whether small parts take first-order weights, and do not fail the replicate.
+
+        A plain calibration of up to 1,000 columns fails it, as the results of stored designs need.
+        """
+        return self._settings.has_where_variance_or_of or self.coefficients > limits.COLUMNS
+
+    def _prepare_first_order_weights(self, full_ratio: Array) -> FirstOrderWeights | None:
+        if not self._keeps_small_parts or not self._is_small.any():
+            return None
+        solution = self.solve_full_sample(full_ratio)
+        if solution.failed.any():
+            return None  # `apply` then reports the failure, which in the full sample is an error.
+        absolute_weights = self._cell_weights(np.abs(full_ratio))
+        return FirstOrderWeights(self.constraints, full_ratio, absolute_weights, solution.g[0])
 
     def apply(self, ratio: Array, factor: Array) -> tuple[Array, Array]:
-        g, failed = self._equations.solve(
-            self._cell_weights(ratio), self._limits_on_u(ratio, factor)
-        )
-        return ratio * g.take(self.cell_of_row, axis=1), failed
+        outcome = self.outcome(ratio, factor)
+        return outcome.ratio, outcome.failed
+
+    def outcome(self, ratio: Array, factor: Array) -> StepOutcome:
+        cell_weights = self._cell_weights(ratio)
+        solution = self._solve(cell_weights, self._limits_on_u(ratio, factor))
+        new_ratio = self._multipliers_from(solution.g).take(self.cell_of_row, axis=1)
+        new_ratio *= ratio
+        if self._first_order is None:
+            return StepOutcome(new_ratio, solution.failed_replicates())
+
+        unsolved = solution.failed & self._is_small
+        self._first_order.fill_in(new_ratio, ratio, cell_weights, unsolved)
+        return StepOutcome(new_ratio, solution.failed_replicates(~self._is_small), unsolved)
 
     def multipliers(self, cell_weights: Array) -> tuple[Array, Array]:
-        return self._equations.solve(cell_weights, self._distance.limits_on_u())
+        solution = self._solve(cell_weights[:, : self._cells.count], self._distance.limits_on_u())
+        return self._multipliers_from(solution.g), solution.failed_replicates()
+
+    def solve_full_sample(self, ratio: Array) -> CalibrationSolution:
+        """Return the solution for the full sample's ratios (by row), as that of one replicate."""
+        ratio = ratio.reshape(1, -1)
+        limits_on_u = self._limits_on_u(ratio, np.ones(ratio.shape))
+        return self._solve(self._cell_weights(ratio), limits_on_u)
+
+    def _solve(self, cell_weights: Array, limits_on_u: CalibrationLimits) -> CalibrationSolution:
+        """Solve each batch of parts. `cell_weights` is replicates × cells."""
+        by_batch = []
+        failed = np.zeros((len(cell_weights), self._parts.count), bool)
+        for batch, equations in zip(self._parts.batches, self._equations):
+            solution = equations.solve(
+                batch.pick_weights(cell_weights), limits_on_u.mapped(batch.pick)
+            )
+            failed[:, batch.parts] = solution.failed
+            by_batch.append(solution)
+        g = self._parts.join([solution.g for solution in by_batch])
+        return CalibrationSolution(g, failed, by_batch)
+
+    def _multipliers_from(self, g: Array) -> Array:
+        """Return g (replicates × cells), and after it the 1 of any rows that are left out."""
+        if self.cell_count == self._cells.count:
+            return g
+        return np.hstack([g, np.ones((len(g), 1))])
 
     def residuals(self, values: Array, weights: Array) -> Array:
-        """Return a variable's residuals from its weighted regression on the calibration columns.
+        """Return a variable's residuals from its regression on x, with the weights w / v.
 
-        All arrays are by row. The columns are constant in a cell, so the regression of the cells'
-        means gives the same fitted values as that of the rows.
+        All arrays are by row. In a cell z = x / v is constant, so Σ w x xᵀ / v is Σ (w v) z zᵀ over
+        the cells, and Σ w x y / v is Σ (w y) z. A row that is left out has no fitted value.
         """
         cells = self._cells
-        cell_weights = cells.sums(cells.pick(weights))
-        cell_means = divide(cells.sums(cells.pick(weights * values)), cell_weights, 0)
-        fitted = cell_means - residuals_on(self._matrix, cell_means, cell_weights)
-        return values - fitted[self.cell_of_row]
+        variance = 1 if self.constraints.variance is None else self.constraints.variance
+        cell_weights = cells.sums(cells.pick(weights * variance))
+        cell_totals = cells.sums(cells.pick(weights * values))
+        by_batch = []
+        for batch in self._parts.batches:
+            z = batch.matrix
+            cross_products = (z * batch.pick(cell_weights)[:, None]) @ z.swapaxes(1, 2)
+            right = np.einsum("sc,spc->sp", batch.pick(cell_totals), z)
+            coefficients = Factorised(cross_products).solve(right)
+            by_batch.append(np.einsum("sp,spc->sc", coefficients, z))
+        fitted_over_variance = np.append(self._parts.join(by_batch), 0)
+        return values - variance * fitted_over_variance[self.cell_of_row]
+
+    def count_respondents(self) -> int:
+        """Return how many rows it calibrates."""
+        return len(self._cells)
 
     def _cell_weights(self, ratio: Array) -> Array:
-        """Return each cell's sum of weights: (…, rows) gives (…, cells)."""
-        return self._cells.sums(self._cells.pick(ratio * self._design_weights))
+        """Return each cell's Σ w v: (…, rows) gives (…, cells)."""
+        return self._cells.sums(self._cells.pick(ratio * self.summed_weights))
 
     def _limits_on_u(self, ratio: Array, factor: Array) -> CalibrationLimits:
-        """Return the range of u = xᵀλ in which g keeps to `bounds` and `weight_bounds`."""
+        """Return the range of u = xᵀλ / v in which g keeps to `bounds` and `weight_bounds`."""
         if self._weight_bounds is None:
             return self._distance.limits_on_u()
         return self._distance.limits_on_u(self._weight_bounds.limits_on_g(ratio, factor))
@@ -104,33 +208,64 @@ class Calibration(CellStep):
         text = f"calibrated to known totals by the {method} method (Deville and Särndal 1992)"
         if settings["weight_bounds"]:
             text += " within limits on the weights"
+        summed = dict.fromkeys(margin["of"] for margin in settings["margins"] if margin["of"])
+        if summed:
+            text += f", with totals of {', '.join(summed)}"
+        if settings["variance"]:
+            text += f", under a model variance proportional to {settings['variance']}"
+        if settings["where"]:
+            text += f", in the records where {settings['where']}"
         return text
 
+    def add_warnings(self, context: StepInput, notes: Notes) -> None:
+        """Warn of parts with no more rows than columns, unless all their rows are take-all."""
+        if not self._keeps_small_parts:
+            return
+        parts = self._parts
+        fits_exactly = self.constraints.rows_by_part() <= parts.columns.sizes
+        is_take_all = (context.sample.inclusion() == 1) | (self._design_weights == 1)
+        varying_rows = self._cells.sums(self._cells.pick(~is_take_all))
+        fixed = np.flatnonzero(fits_exactly & (np.bincount(parts.of_cell, varying_rows) > 0))
+        if len(fixed):
+            notes.add("small_cells", exact_fit_message(self._key, self.constraints, fixed))
+
+    def warn_of_unsolved(self, unsolved: Array, notes: Notes) -> None:
+        advice = self._advice("merge each with another, or calibrate it to fewer totals")
+        notes.add("small_cells", unsolved_message(self._key, self.constraints, unsolved, advice))
+
     def describe(self, before: Array, after: Array) -> dict[str, Any]:
-        totals_before = self._matrix @ self._cell_weights(before)
-        totals_after = self._matrix @ self._cell_weights(after)
+        totals_before = self._parts.sums(self._cell_weights(before))
+        totals_after = self._parts.sums(self._cell_weights(after))
         margins = [
             {
                 "margin": name,
                 "level": level,
-                "target": float(self._totals[column]),
+                "target": float(self.constraints.totals[column]),
                 "before": float(totals_before[column]),
                 "after": float(totals_after[column]),
+                "rows": int(self.constraints.rows_by_column[column]),
             }
-            for column, (name, level) in enumerate(self._names)
+            for column, (name, level) in enumerate(self.constraints.names)
         ]
-        return {"method": self._settings.method, "margins": margins}
+        return {
+            "method": self._settings.method,
+            "margins": margins,
+            "where": self._settings.where,
+            "variance": self._settings.variance,
+            "calibrated_rows": len(self._cells),
+            "parts": int(np.count_nonzero(self._parts.columns.sizes)),
+        }
 
     def missed_total(self, ratio: Array) -> str | None:
         cell_weights = self._cell_weights(ratio)
         # A miss is a share of its total. For a total near 0, it is a share of a tenth of Σ|w x|.
-        least_sizes = (0.1 * self._equations.absolute_matrix) @ np.abs(cell_weights)
-        sizes = np.maximum(np.abs(self._totals), least_sizes)
-        misses = divide(self._matrix @ cell_weights - self._totals, sizes, 0)
+        least_sizes = 0.1 * self._parts.sums(np.abs(cell_weights), absolute=True)
+        sizes = np.maximum(np.abs(self.constraints.totals), least_sizes)
+        misses = divide(self._parts.sums(cell_weights) - self.constraints.totals, sizes, 0)
 
         worst = int(np.abs(misses).argmax())
         if abs(misses[worst]) > _TOLERATED_MISS:
-            name, level = self._names[worst]
+            name, level = self.constraints.names[worst]
             return f"`{name}` {level}, by {misses[worst]:+.1%}"
         return None
 
@@ -140,22 +275,26 @@ class Calibration(CellStep):
             within += f" within the bounds {list(self._settings.bounds)}"
         if self._settings.weight_bounds:
             within += " within its `weight_bounds`"
-        misses = "; ".join(self._largest_misses(ratio))
+        solution = self.solve_full_sample(ratio)
+        failed = np.flatnonzero(solution.failed[0] & (self._parts.columns.sizes > 0))
+        if self._parts.count > 1 and len(failed):
+            within += f" in {name_parts(self.constraints, failed)}"
+        misses = "; ".join(self._largest_misses(ratio, solution))
         advice = self._advice("merge levels, or check that the totals agree with each other")
         return (
             f"{self._key}: {self._settings.method} calibration cannot meet the totals{within}. "
             f"The largest miss of each margin: {misses}. {advice}"
         )
 
-    def _largest_misses(self, ratio: Array) -> list[str]:
+    def _largest_misses(self, ratio: Array, solution: CalibrationSolution) -> list[str]:
         """Describe, for each margin, the level that the closest solution misses most."""
-        cell_weights = self._cell_weights(ratio)
-        limits = self._limits_on_u(ratio, np.ones(ratio.shape))
-        g, _ = self._equations.solve(cell_weights, limits)
-        (residuals,) = self._equations.residuals(cell_weights, g)
+        (calibrated,) = self._cell_weights(ratio) * solution.g
+        residuals = self._parts.sums(calibrated) - self.constraints.totals
 
         largest: dict[str, tuple[float, str]] = {}  # by margin: the size of the miss, and its text
-        for (name, level), total, residual in zip(self._names, self._totals, residuals):
+        for (name, level), total, residual in zip(
+            self.constraints.names, self.constraints.totals, residuals
+        ):
             text = f"`{name}` {level}: residual {residual:+,.6g} on {total:,.10g}"
             so_far = largest.get(name, (-1, ""))
             largest[name] = max(so_far, (abs(residual), text))
@@ -163,6 +302,11 @@ class Calibration(CellStep):
 
     def remedy(self, before: Array, after: Array) -> str:
         advice = self._advice("merge its smallest levels, or use fewer margins")
+        if self._is_small.any() and self._first_order is None:
+            small = np.flatnonzero(self._is_small)
+            by_size = small[np.argsort(self.constraints.rows_by_part()[small], kind="stable")]
+            smallest = name_parts(self.constraints, by_size[:_SMALLEST_PARTS_NAMED])
+            advice += f" The smallest are {smallest}."
         share = self._share_near_bounds(before, after)
         if share < _MANY_NEAR_BOUNDS:
             return advice
@@ -171,17 +315,18 @@ class Calibration(CellStep):
         )
 
     def _share_near_bounds(self, before: Array, after: Array) -> float:
-        """Return the share of the full sample's rows that are on or next to a bound."""
-        near = np.zeros(len(after), bool)
+        """Return the share of the calibrated rows that are on or next to a bound."""
+        cells = self._cells
+        near = np.zeros(len(cells), bool)
         if self._settings.bounds:
             low, high = self._settings.bounds
-            g = divide(after, before, 1)
+            g = cells.pick(divide(after, before, 1))
             near |= np.minimum(g - low, high - g) < _NEAR_BOUND * (high - low)
         if self._weight_bounds is not None:
-            weights = after * self._design_weights
+            weights = cells.pick(after * self._design_weights)
             for limit in (self._weight_bounds.low, self._weight_bounds.high):
-                near |= np.isclose(weights, limit[self.cell_of_row], rtol=_NEAR_BOUND)
-        return float(near[self.has_weight].mean())
+                near |= np.isclose(weights, cells.spread(limit), rtol=_NEAR_BOUND)
+        return float(near.mean())
 
     def _advice(self, other_remedies: str) -> str:
         """Return a sentence that offers wider bounds, if the step has any, and other remedies."""

@@ -8,6 +8,7 @@ Limits on g are met by cutting it off: beyond the u at which g reaches a limit, 
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -26,13 +27,11 @@ class CalibrationLimits(NamedTuple):
     low: Array | float
     high: Array | float
 
-    def of_replicates(self, replicates: Array) -> "CalibrationLimits":
-        """Return the limits that hold in some of the replicates."""
+    def mapped(self, change: Callable[[Array], Array]) -> "CalibrationLimits":
+        """Return the limits with a change made to both arrays. Single numbers stay as they are."""
         if np.ndim(self.low) == 0:
             return self
-        return CalibrationLimits(
-            low=np.take(self.low, replicates, axis=0), high=np.take(self.high, replicates, axis=0)
-        )
+        return CalibrationLimits(change(np.asarray(self.low)), change(np.asarray(self.high)))
 
 
 _NO_LIMITS = CalibrationLimits(-np.inf, np.inf)

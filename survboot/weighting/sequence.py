@@ -21,6 +21,9 @@ from survboot.weighting.by_wave import ByWave
 from survboot.weighting.fast import WeightingByCell
 from survboot.weighting.step import AppliedStep, CellStep, StepInput, WeightingStep
 
+# By the number of a step, as `Weighting.apply` gives it: replicates × parts, true where unsolved.
+UnsolvedParts = dict[int, Array]
+
 
 @dataclass(frozen=True, eq=False)
 class Weighting:
@@ -64,14 +67,17 @@ class Weighting:
             )
         return extended
 
-    def apply(self, block: Block) -> Array:
+    def apply(self, block: Block, unsolved: UnsolvedParts | None = None) -> Array:
         """Repeat every step in each replicate of a block, and leave the new weights in the block.
 
         The result holds, for each replicate, the number (from 1) of the first step that failed, or
         0 if none did. Under waves each step has a number for each wave: with three waves, 4 is the
         second step in the first wave. A failed replicate is given stand-in weights from the full
         sample, so that later arithmetic on it does no harm.
+
+        The small parts that had no solution, and failed no replicate, are entered in `unsolved`.
         """
+        unsolved = {} if unsolved is None else unsolved
         block.design_weights = self.design_weights
         failed_at = np.zeros(block.size, np.int32)
 
@@ -82,7 +88,7 @@ class Weighting:
 
         for place, applied in enumerate(self.applied):
             if not self._quick_route.serves(place):
-                ratio, number = _apply_step(applied.step, place, block)
+                ratio, number = _apply_step(applied.step, place, block, unsolved)
                 failed_at = np.where(failed_at > 0, failed_at, number)
                 ratio[failed_at > 0] = applied.ratio_after
                 block.adjust(ratio, applied.ratio_after)
@@ -201,6 +207,15 @@ class Weighting:
         worst = self.applied[place]
         return f"{worst.key}: `{worst.kind}`", remedy
 
+    def warn_of_unsolved(self, unsolved: UnsolvedParts, valid: Array, notes: Notes) -> None:
+        """Warn of the small parts that had no solution in some of the `valid` replicates."""
+        for number in sorted(unsolved):
+            waves = self.by_wave()
+            place, wave = divmod(number - 1, len(waves))
+            marks = unsolved[number][valid]
+            if marks.any():
+                waves[wave].steps[place].warn_of_unsolved(marks, notes)
+
     def warn_of_missed_margins(self, notes: Notes) -> None:
         """Add a warning for each calibration whose totals the later steps have undone."""
         for applied in self.applied[:-1]:
@@ -234,17 +249,24 @@ class Weighting:
         return self._quick_route.with_cells(layout)
 
 
-def _apply_step(step: WeightingStep, place: int, block: Block) -> tuple[Array, Array]:
+def _apply_step(
+    step: WeightingStep, place: int, block: Block, unsolved: UnsolvedParts
+) -> tuple[Array, Array]:
     """Return a block's ratios after a step, and by replicate the step's number if it failed, or 0.
 
-    `Weighting.apply` says how steps are numbered.
+    `Weighting.apply` says how steps are numbered, and what is entered in `unsolved`.
     """
-    if not isinstance(step, ByWave):
-        ratio, failed = step.apply(block.ratio, block.factor)
-        return ratio, np.where(failed, place + 1, 0)
-    ratio, failed = step.apply_by_wave(block.ratio, block.factor)
-    first_wave = failed.argmax(axis=1)
-    return ratio, np.where(failed.any(axis=1), place * len(step.steps) + first_wave + 1, 0)
+    if isinstance(step, ByWave):
+        ratio, outcomes = step.apply_by_wave(block.ratio, block.factor)
+    else:
+        outcomes = [step.outcome(block.ratio, block.factor)]
+        ratio = outcomes[0].ratio
+    failed_at = np.zeros(block.size, np.int32)
+    for number, outcome in enumerate(outcomes, start=place * len(outcomes) + 1):
+        failed_at[outcome.failed & (failed_at == 0)] = number
+        if outcome.unsolved is not None and outcome.unsolved.any():
+            unsolved[number] = outcome.unsolved
+    return ratio, failed_at
 
 
 def describe_weights(weights: Array) -> dict[str, Any]:

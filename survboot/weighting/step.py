@@ -37,6 +37,15 @@ class StepInput(NamedTuple):
     other_units: tuple[tuple[str, ...], ...] = ()  # the units that any `per` of the design names
 
 
+class StepOutcome(NamedTuple):
+    """What a step gave in some replicates."""
+
+    ratio: Array  # replicates × rows
+    failed: Array  # by replicate
+    # Replicates × parts, for a step that has parts which need not fail the whole replicate.
+    unsolved: Array | None = None
+
+
 class WeightingStep(ABC):
     """One adjustment of the weights, which is made in the full sample and in each replicate.
 
@@ -64,6 +73,10 @@ class WeightingStep(ABC):
         `ratio`, `factor` and the new ratios are replicates × rows.
         """
 
+    def outcome(self, ratio: Array, factor: Array) -> StepOutcome:
+        """Do what `apply` does, and also tell which small parts of the step had no solution."""
+        return StepOutcome(*self.apply(ratio, factor))
+
     def count_respondents(self) -> int:
         """Return how many rows keep a weight, or how many units if the step counts those."""
         return int(self.has_weight.sum())
@@ -90,6 +103,9 @@ class WeightingStep(ABC):
     def add_warnings(self, context: StepInput, notes: Notes) -> None:  # noqa: B027
         """Warn of what is doubtful in the input that the step was built from. Most find nothing."""
 
+    def warn_of_unsolved(self, unsolved: Array, notes: Notes) -> None:  # noqa: B027
+        """Warn of the parts that `outcome` found `unsolved`, given all valid replicates."""
+
     @abstractmethod
     def explain_failure(self, ratio: Array) -> str:
         """Say why the step fails on the full sample's ratios (1 × rows), and what to do."""
@@ -114,7 +130,7 @@ class CellStep(WeightingStep):
 
     cell_of_row: Array
     cell_count: int
-    summed_weights: Array  # by row: the design weight with which it enters its cell's sum
+    summed_weights: Array  # by row: what its ratio is multiplied by in its cell's sum
     cells_suffice = True  # false where one of its settings needs each row's weight after all
 
     @abstractmethod

@@ -59,8 +59,8 @@ def read_weight_bounds(
         return None
     key = f"{context.key}.weight_bounds"
     lower, upper = settings.weight_bounds
-    low_by_row = _bound_by_row(lower, -np.inf, key, context)
-    high_by_row = _bound_by_row(upper, np.inf, key, context)
+    low_by_row = _bound_by_row(lower, -np.inf, key, context, cells.rows)
+    high_by_row = _bound_by_row(upper, np.inf, key, context, cells.rows)
     bounds = WeightBounds(
         low=np.maximum.reduceat(cells.pick(low_by_row), cells.starts),
         high=np.minimum.reduceat(cells.pick(high_by_row), cells.starts),
@@ -81,7 +81,9 @@ def read_weight_bounds(
     return bounds
 
 
-def _bound_by_row(bound: float | str | None, if_none: float, key: str, context: StepInput) -> Array:
+def _bound_by_row(
+    bound: float | str | None, if_none: float, key: str, context: StepInput, rows: Array
+) -> Array:
     """Return one bound for each row. The design file gives a number, a column's name or nothing."""
     columns = context.columns
     if bound is None:
@@ -90,6 +92,6 @@ def _bound_by_row(bound: float | str | None, if_none: float, key: str, context: 
         values = columns.numbers(bound, key)
     else:
         values = np.full(columns.size, bound, float)
-    missing = np.isnan(values) & context.has_weight
+    missing = columns.among(rows, np.isnan(values))
     columns.refuse_missing(str(bound), key, missing, MISSING_VALUE_REMEDY)
     return values

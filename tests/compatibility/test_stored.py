@@ -46,6 +46,7 @@ def test_results_from_the_design_and_from_its_provenance(design, tmp_path):
     (folder := tmp_path / "designs").mkdir()
     for source in (design, saved(folder, json.dumps(stored["provenance"]["design"]))):
         assert_kept(stored, call("estimate", DATA, "--design", source, "--format", "json").json())
+        stored["provenance"].pop("frame_sha256", None)  # Its design has the sums, and no frame.
 
 
 @pytest.mark.parametrize("design", DESIGNS, ids=lambda path: path.stem)

@@ -11,7 +11,7 @@ def write_survey(survey, folder):
     data = folder / f"data.{survey.file_format}"
     _write_data(survey, data)
     for name, rows in survey.margin_files.items():
-        pl.DataFrame(rows).write_csv(folder / name)
+        _write_table(pl.DataFrame(rows), folder / name, {})
     design = folder / "design.yaml"
     text = yaml.safe_dump(
         survey.design, sort_keys=False, default_flow_style=None, allow_unicode=True, width=100

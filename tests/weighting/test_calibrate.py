@@ -141,7 +141,6 @@ def test_a_stage_is_calibrated_and_estimated_on_its_own_units():
         ({"totals": {"sex": {"F": 5}}}, "the sample has `M`"),
         ({"totals": {"sex": {"F": 50, "M": 7000}}, "bounds": [0.5, 2]}, "`sex` F: residual +"),
         ({"totals": {"x": -5}, "method": "raking"}, "cannot meet the totals"),
-        ({"totals": {"sex": dict.fromkeys(range(1001), 1)}}, "limit is 1,000"),
         ({"totals": {"y": 5}}, "`y` is missing"),
     ],
 )
