@@ -26,6 +26,7 @@ from survboot.chain.derivation import deriving_steps, kind_of_derivation
 from survboot.chain.deriving_step import DerivationInput
 from survboot.chain.step import ChainState
 from survboot.design.variable import Variable
+from survboot.errors import SurvbootError
 from survboot.estimands.estimand import Estimand
 from survboot.fit.order import Entry
 from survboot.fit.survey import FittedSurvey
@@ -206,7 +207,11 @@ class ImputedShares:
         # It was fitted on imputed values that are held fixed, so it is made anew.
         given = self._survey.design.derive[name]
         entry = DerivationInput(name, given, data.stages, data.columns.copy(), self._at_zero, data)
-        return kind_of_derivation(given)(entry).in_full_sample(state)
+        try:
+            return kind_of_derivation(given)(entry).in_full_sample(state)
+        except SurvbootError:
+            # With amounts at 0 a step may lack what it needs, as winsorising lacks its ratio.
+            return Variable(name, np.full(data.sample.size, np.nan))
 
     def _reads_fixed_imputed(self, inputs: Sequence[str]) -> bool:
         data = self._data
