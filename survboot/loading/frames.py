@@ -47,19 +47,20 @@ class _Use(NamedTuple):
 
 
 def with_frames(
-    design: Design, folder: Path, sample: Columns | None
+    design: Design, folder: Path, sample: Columns | None, unread: Collection[str] = ()
 ) -> tuple[tuple[Step, ...], FrameHashes]:
     """Return the weighting steps, with each margin's `frame` replaced by the `rows` of its sums.
 
     The files are relative to `folder`, and each is read once. `sample` holds the data and its
-    derived variables, whose spelling the levels take. A study has none.
+    derived variables, whose spelling the levels take. A study has none. The frames that
+    `unread` names stay as they are.
     """
     uses_by_frame: dict[str, list[_Use]] = {}
     for number, step in enumerate(design.weighting, 1):
         if not isinstance(step, Calibrate):
             continue
         for place, margin in enumerate(step.margins, 1):
-            if margin.frame_keys:
+            if margin.frame_keys and margin.frame_keys.file not in unread:
                 use = _Use(_key_of(number, place), margin, step.where)
                 uses_by_frame.setdefault(margin.frame_keys.model_dump_json(), []).append(use)
 

@@ -186,6 +186,11 @@ class Calibration(CellStep):
         fitted_over_variance = np.append(self._parts.join(by_batch), 0)
         return values - variance * fitted_over_variance[self.cell_of_row]
 
+    @property
+    def rows(self) -> Array:
+        """Return the rows that it calibrates."""
+        return self._cells.rows
+
     def count_respondents(self) -> int:
         """Return how many rows it calibrates."""
         return len(self._cells)
