@@ -98,9 +98,7 @@ class Runs:
     def designs(self) -> list[Design]:
         """A complete design for each method. They differ only in their `variance` keys."""
         keys = {**dict(self.study.design), **self.world.sampler.design(), "singletons": "fail"}
-        design = validate(Design, keys, "design")
-        if self.study.population.known_totals:
-            design = self.world.with_known_totals(design)
+        design = self.world.with_known_totals(validate(Design, keys, "design"))
 
         designs = []
         for name, method in self.study.methods.items():
@@ -141,8 +139,7 @@ class Runs:
         designs = self.designs
         if self.study.population.redraw:
             world = World(self.study, self.folder, random, like=self.world)
-            if self.study.population.known_totals:
-                designs = [world.with_known_totals(design) for design in designs]
+            designs = [world.with_known_totals(design) for design in designs]
         true_values = self._in_study_order(world.true_values.keys, world.true_values.values)
         sample = world.sample(random)
         seed = int(random.integers(_SEED_BOUND))

@@ -17,6 +17,7 @@ from survboot.errors import Notes, SurvbootError
 from survboot.parallel.runner import Runner
 from survboot.results.rows import Row, in_order
 from survboot.simulation.checks import check_estimates
+from survboot.simulation.known_totals import with_other_frames
 from survboot.simulation.progress import Journal
 from survboot.simulation.remedies import about_a_sample
 from survboot.simulation.runs import FIGURE_COUNT, POINT_ERROR, Batch, BatchOutcome, Runs
@@ -85,6 +86,7 @@ def load_study(source: Path | Mapping[str, Any], **overrides: int | None) -> Loa
     if study.population.file:
         files.append(folder / study.population.file)
     weighting = with_margins(study.design, folder, study.population.input)
+    weighting = with_other_frames(study, weighting, folder)
     design = study.design.model_copy(update={"weighting": weighting})
     return LoadedStudy(study.model_copy(update={"design": design}), folder, files)
 

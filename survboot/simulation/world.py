@@ -13,13 +13,13 @@ from survboot.files.read import read_table
 from survboot.files.table import Table
 from survboot.simulation.checks import check_names
 from survboot.simulation.estimation import census_values, complete_population, with_derivations
+from survboot.simulation.known_totals import with_population_totals
 from survboot.simulation.population import generate_population
 from survboot.simulation.remedies import about_the_population
 from survboot.simulation.response import ResponseMechanism
 from survboot.simulation.sampling import BlendedSampler, MultistageSampler
 from survboot.spec.design import Design
 from survboot.spec.study import Population, Study
-from survboot.spec.weighting import Calibrate
 
 
 class World:
@@ -58,6 +58,7 @@ class World:
         except SurvbootError as error:
             problems = [f"The population's true values: {text}" for text in error.problems]
             raise SurvbootError(*map(about_the_population, problems)) from None
+        self._weighting = with_population_totals(study, self._complete_population)
 
     def sample(self, random: np.random.Generator) -> Columns:
         """Draw a sample, with the columns of its design and with its nonrespondents' gaps."""
@@ -72,27 +73,8 @@ class World:
         return sample
 
     def with_known_totals(self, design: Design) -> Design:
-        """Return the design with each calibration's `totals` replaced by the population's own."""
-        steps = []
-        for step in design.weighting:
-            if isinstance(step, Calibrate):
-                step = self._calibration_to_population(step)
-            steps.append(step)
-        return design.model_copy(update={"weighting": tuple(steps)})
-
-    def _calibration_to_population(self, step: Calibrate) -> Calibrate:
-        key = "population.known_totals"
-        population = self._complete_population
-        totals: dict[str, float | dict[str, float]] = {}
-        for name, stated_total in step.totals.items():
-            is_categorical = isinstance(stated_total, dict)
-            if is_categorical:
-                categories = population.complete_codes(name, key, None, "Fill it in.")
-                counts = np.bincount(categories.codes).astype(float)
-                totals[name] = dict(zip(categories.labels(), counts.tolist()))
-            else:
-                totals[name] = float(np.nansum(population.numbers(name, key)))
-        return step.model_copy(update={"totals": totals})
+        """Return the design with the totals that its calibrations take from the population."""
+        return design.model_copy(update={"weighting": self._weighting})
 
 
 def _read_or_generate(population: Population, folder: Path, random: np.random.Generator) -> Columns:
