@@ -6,7 +6,15 @@ of the kinds that need the final weights: `EstimateAsVariable`, `QuantileGroups`
 
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import AfterValidator, BeforeValidator, Discriminator, Field, Tag, model_validator
+from pydantic import (
+    AfterValidator,
+    BeforeValidator,
+    Discriminator,
+    Field,
+    Tag,
+    WithJsonSchema,
+    model_validator,
+)
 
 from survboot import limits
 from survboot.errors import quoted
@@ -47,6 +55,11 @@ def _the_only_one(value: Any) -> Any:
     return value[0]
 
 
+# The others are read too, so that their refusal can give a remedy.
+_OF_ONE_NUMBER = [name for name in STATISTIC_NAMES if name not in _REMEDY_OF_STATISTIC]
+StatisticName = Annotated[
+    str, OneOf(STATISTIC_NAMES), WithJsonSchema({"enum": _OF_ONE_NUMBER, "type": "string"})
+]
 OneName = Annotated[Name, BeforeValidator(_the_only_one)]
 OneShare = Annotated[Share, BeforeValidator(_the_only_one)]
 
@@ -124,7 +137,7 @@ class InDomains(Model):
 
 class EstimateAsVariable(InDomains):
     # Each row gets the estimate of its domain, such as {statistic: median, of: income, by: year}.
-    statistic: Annotated[str, OneOf(STATISTIC_NAMES)]
+    statistic: StatisticName
     of: OneName | None = None
     over: Name | None = None  # a ratio's denominator
     with_: Name | None = Field(default=None, alias="with")  # of a correlation
