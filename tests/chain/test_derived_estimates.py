@@ -481,3 +481,40 @@ def test_r_gives_the_same_decile_means_from_the_same_weights(tmp_path):
     results = survboot.estimate(DATA, design)
     assert column(results, "estimate") == pytest.approx(found["estimate"], rel=1e-10)
     assert column(results, "se") == pytest.approx(found["se"], rel=1e-8)
+
+
+def test_groups_of_the_completed_wave_before_serve_as_classes():
+    later = DATA.with_columns(y=pl.col("z") * 2, wave=2)
+    data = pl.concat([DATA.with_columns(wave=1), later])
+    base = {key: BASE[key] for key in ("stages", "weight", "variance")}
+    base["waves"] = {"column": "wave"}
+    design = base | {
+        "derive": {
+            "last": {"previous": "y", "per": ["psu", "ssu", "person"], "values": "completed"},
+            "half": {"groups": 2, "of": "last", "where": "last IS NOT NULL"},
+        },
+        "impute": {"y": {"method": "mean", "classes": "half", "fallback": [{"method": "mean"}]}},
+        "estimates": {"statistic": "total", "of": "y"},
+    }
+    y2 = later["y"].to_numpy()
+
+    def replay(both):
+        w1, w2 = np.split(both, 2)
+        y1 = filled_by_mean(Y, w1, EVERY_ROW)
+        half = groups_of(y1, w2, 2)
+        means = by_domain(lambda rows, w: mean(y2[rows], w), w2, half, ~np.isnan(y2))
+        return [y1 @ w1, np.where(np.isnan(y2), means, y2) @ w2]
+
+    assert_replays(design, replay, data, weight_matrix(survboot.weights(data, base).frame))
+
+
+def test_a_domain_that_all_rows_leave_has_no_mean():
+    """The upper half holds one value, and a replicate that puts the median there empties it."""
+    data = DATA.with_columns(step=(pl.col("x") > pl.col("x").quantile(0.55)).cast(int) * 0.1)
+    design = BASE | {
+        "derive": {"half": {"groups": 2, "of": "step"}},
+        "estimates": {"statistic": "mean", "of": "u", "by": "half"},
+    }
+    is_empty = [(groups_of(data["step"].to_numpy(), w, 2) == 1).all() for w in WEIGHTS[1:]]
+    assert 0 < sum(is_empty) < len(is_empty)
+    assert np.isnan(survboot.estimate(data, design).replicates[:, 1]).tolist() == is_empty
