@@ -2,7 +2,8 @@
 
 import numpy as np
 import polars as pl
-from support import weight_matrix
+from polars import col
+from support import column, weight_matrix
 
 import survboot
 
@@ -104,3 +105,21 @@ def replay(complete, names, design=DESIGN, data=DATA):
             earlier.append(wave)
         totals.append([wave["w"] @ wave[name] for name in names for wave in earlier])
     return np.array(totals)
+
+
+def previous(expression, **keys):
+    return LAST_Y | {"previous": expression} | keys
+
+
+def assert_replayed(design, complete, *names, data=DATA):
+    result = survboot.estimate(data, design | totals_of(*names))
+    expected = replay(complete, names, design, data)
+    np.testing.assert_allclose(column(result, "estimate"), expected[0], rtol=1e-8)
+    np.testing.assert_allclose(result.replicates, expected[1:], rtol=1e-8)
+    return result
+
+
+def shifted(file, name, lag=1):
+    """Each row's value of a column of the completed file, `lag` waves before."""
+    earlier = file.select("firm", col("wave") + lag, earlier=name)
+    return file.join(earlier, on=["firm", "wave"], how="left", maintain_order="left")["earlier"]

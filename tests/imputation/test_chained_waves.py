@@ -11,9 +11,12 @@ from chained_panel import (
     DESIGN,
     LAST_Y,
     WAVES,
+    assert_replayed,
     panel,
+    previous,
     ratio_to,
     replay,
+    shifted,
     totals_of,
     weights_of,
 )
@@ -27,26 +30,8 @@ from survboot.chain.single_imputation import SingleImputation
 HOT_DECK = {"method": "hot-deck"}
 
 
-def previous(expression, **keys):
-    return LAST_Y | {"previous": expression} | keys
-
-
 def with_version(version, design=DESIGN):
     return design | {"variance": design["variance"] | {"draws_version": version}}
-
-
-def assert_replayed(design, complete, *names, data=DATA):
-    result = survboot.estimate(data, design | totals_of(*names))
-    expected = replay(complete, names, design, data)
-    np.testing.assert_allclose(column(result, "estimate"), expected[0], rtol=1e-8)
-    np.testing.assert_allclose(result.replicates, expected[1:], rtol=1e-8)
-    return result
-
-
-def shifted(file, name, lag=1):
-    """Each row's value of a column of the completed file, `lag` waves before."""
-    earlier = file.select("firm", col("wave") + lag, earlier=name)
-    return file.join(earlier, on=["firm", "wave"], how="left", maintain_order="left")["earlier"]
 
 
 def by_ratio(wave, earlier):
