@@ -50,15 +50,19 @@ def _running_total(draft, dice):
 def _chain_amount(draft, dice, name, entry):
     earlier = f"earlier_{name}"
     source = name
-    if dice.chance(0.3):
-        source = f"pooled_{name}"
-        pooled = {"mean": f"coalesce({name}, 0)", "per": "household"}
-        draft.design.setdefault("derive", {})[source] = pooled
+    if dice.chance(0.4):
+        source = f"from_{name}"
+        has_value = f"{name} IS NOT NULL"
+        draft.design.setdefault("derive", {})[source] = dice.pick(
+            {"mean": f"coalesce({name}, 0)", "per": "household"},
+            {"statistic": "mean", "of": name, "by": "grade", "where": has_value},
+            {"winsorise": name, "l_value": "ceiling" if name in draft.money else 200},
+        )
     _add_previous(draft, dice, earlier, source)
     if name in draft.money:
         draft.money |= {earlier, source}
     methods = ["nearest"]
-    if "together" not in entry:
+    if "together" not in entry and entry.get("when_outside") != "draw":
         methods += ["ratio", "ratio", "regression", "random-regression", "copy"]
     method = dice.choice(methods)
     if method == "copy":
