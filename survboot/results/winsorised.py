@@ -30,10 +30,10 @@ def describe_winsorising(fitted: FittedSurvey) -> list[dict[str, Any]]:
     if fitted.completed_samples > 1:
         note += f" What was cut is a mean over the {fitted.completed_samples:,} imputations."
 
+    # A prorating may have a variable derived twice, and the later step then counts.
+    steps = {s.name: s for s in entry_steps(data.chain) if isinstance(s, WinsorisingStep)}
     entries = []
-    for step in entry_steps(data.chain):
-        if not isinstance(step, WinsorisingStep):
-            continue
+    for step in steps.values():
         before, after = step.before_and_after(data.completed)
         for wave, its_rows in rows_of_wave.items():
             rows = its_rows[data.has_weight[its_rows]]

@@ -9,11 +9,13 @@ import pytest
 from polars import col
 from support import (
     THREE_STAGES,
+    assert_bias,
     call,
     codes,
     column,
     opened,
     saved,
+    simulate,
     synthetic,
     weight_matrix,
 )
@@ -64,12 +66,12 @@ def weights_of(given, data=DATA):
     return weight_matrix(survboot.weights(data, plain | {"estimates": []}).frame)
 
 
-def assert_replays(given, total_under, data=DATA):
+def assert_replays(given, total_under, data=DATA, row=0):
     """`total_under(full weights, weights)` must give the estimate and every replicate."""
     results = survboot.estimate(data, given, jobs=1)
     weights = weights_of(given, data)
     expected = [total_under(weights[0], each) for each in weights]
-    found = [results.rows[0]["estimate"], *results.replicates[:, 0]]
+    found = [results.rows[row]["estimate"], *results.replicates[:, row]]
     assert found == pytest.approx(expected, rel=1e-8)
     assert all(cuts["values_cut"] > 0 for cuts in results.design["winsorising"])
     return results
@@ -170,6 +172,39 @@ def test_each_wave_has_its_own_fit():
     assert after == pytest.approx(column(results, "estimate"))
 
 
+def test_winsorised_values_may_impute_the_next_wave():
+    later = DATA.with_columns(year=1, reported=1.1 * col("reported").reverse())
+    data = pl.concat([DATA.with_columns(year=0, reported="sales"), later])
+    y, x, sex, year = arrays("reported", "x", "sex", "year", data=data)
+    first = year == 0
+
+    def total(full, w):
+        last = replayed(y[first], x[first], sex[first], 2000, full[first], w[first])
+        completed = by_ratio(y[~first], last, w[~first])
+        return w[~first] @ replayed(completed, x[first], sex[first], 2000, full[~first], w[~first])
+
+    before = {"previous": "treated", "per": ["psu", "ssu", "person"], "values": "completed"}
+    given = design(
+        {"winsorise": "reported"},
+        waves={"column": "year"},
+        derive={"before": before},
+        impute={"reported": {"method": "ratio", "predictors": "before", "fallback": [BY_RATIO]}},
+    )
+    assert len(assert_replays(given, total, data, row=1).design["winsorising"]) == 2
+
+
+def test_it_is_reported_once_where_prorating_derives_it_twice():
+    given = design(
+        {"winsorise": "reported"},
+        derive={"whole": "sales + own_z"},
+        impute={"reported": BY_RATIO, "z": {"method": "ratio", "predictors": "treated"}},
+        prorate=[{"parts": ["reported", "z"], "total": "whole"}],
+    )
+    results = survboot.estimate(DATA.with_columns(own_z=col("z").fill_null(30)), given)
+    (cuts,) = results.design["winsorising"]
+    assert cuts["total_before"] - cuts["amount_cut"] == pytest.approx(results.rows[0]["estimate"])
+
+
 def test_imputed_values_predictors_and_classes():
     y, z, x = arrays("reported", "z", "x")
 
@@ -225,6 +260,22 @@ def test_supplied_replicate_weights():
     assert survboot.estimate(own, given).replicates == pytest.approx(expected, rel=1e-8)
 
 
+@pytest.mark.parametrize("source", ["sales", "reported"])
+def test_carried_weights_give_the_replicates_of_the_total(source):
+    given = design({"winsorise": source}, impute={"reported": BY_RATIO})
+    frame = survboot.weights(DATA, given, carry="treated").frame
+    results = survboot.estimate(DATA, given)
+    totals = weight_matrix(frame) @ frame["treated"].to_numpy()
+    assert totals == pytest.approx([results.rows[0]["estimate"], *results.replicates[:, 0]])
+
+
+def test_the_naive_se_keeps_the_imputed_values_and_winsorises_again():
+    given = design({"winsorise": "reported"}, impute={"reported": BY_RATIO})
+    completed = DATA.with_columns(sales=survboot.impute(DATA, given).frame["reported"])
+    expected = survboot.estimate(completed, design()).rows[0]["se"]
+    assert survboot.estimate(DATA, given).rows[0]["se_naive"] == pytest.approx(expected)
+
+
 # Several completed samples.
 
 
@@ -251,7 +302,7 @@ def test_each_multiple_imputation_is_winsorised_on_its_own():
     assert "mean over the 3 imputations" in cuts["message"]
 
 
-@pytest.mark.parametrize("pooling", ["corrected", "nested"])
+@pytest.mark.parametrize("pooling", ["corrected", "nested", "rubin"])
 def test_the_multiple_imputation_of_another_variable_changes_nothing(pooling):
     given = design(
         impute={"z": {"method": "normal", "predictors": "treated"}},
@@ -263,7 +314,40 @@ def test_the_multiple_imputation_of_another_variable_changes_nothing(pooling):
     assert (found["estimate"], found["se"]) == pytest.approx((alone["estimate"], alone["se"]))
 
 
+def test_implicates_are_winsorised_one_by_one_and_pooled():
+    samples = [DATA, DATA.with_columns(sales=col("reported").fill_null(2 * col("x")))]
+    stacked = pl.concat([each.with_columns(copy=number) for number, each in enumerate(samples, 1)])
+    pooled = survboot.estimate(stacked, design(implicates={"column": "copy"})).rows[0]
+    rows = [survboot.estimate(each, design()).rows[0] for each in samples]
+    estimates = [row["estimate"] for row in rows]
+    within = np.mean([row["variance"] for row in rows])
+    assert pooled["estimate"] == pytest.approx(np.mean(estimates))
+    assert pooled["variance"] == pytest.approx(within + 1.5 * np.var(estimates, ddof=1))
+
+
 # What is said of it.
+
+
+def test_the_imputed_share_winsorises_again_with_the_imputed_amounts_at_0():
+    given = design({"winsorise": "reported"}, impute={"reported": BY_RATIO})
+    y, x, sex = arrays("reported", "x", "sex")
+    w = weights_of(given)[0]
+    treated = replayed(by_ratio(y, x, w), x, sex, 2000, w, w)
+    at_zero = replayed(np.nan_to_num(y), x, sex, 2000, w, w)
+    imputed = w @ np.abs(treated - at_zero)
+    (row,) = survboot.estimate(DATA, given).rows
+    assert row["n_imputed"] == np.isnan(y).sum()
+    assert row["imputed_share"] == pytest.approx(imputed / (imputed + w @ at_zero))
+
+
+@pytest.mark.parametrize("key", ["predictor", "l_value"])
+@pytest.mark.parametrize("weighting", [[], [{"step": "calibrate", "totals": {"z": 4e5}}]])
+def test_without_cut_offs_at_0_the_imputed_share_is_that_of_the_rows(key, weighting):
+    data = DATA.with_columns(lacks_z=col("z").is_null())
+    given = design({key: "z", "classes": "lacks_z"}, impute={"z": BY_RATIO}, weighting=weighting)
+    w = survboot.weights(data, given).frame["final_weight"]
+    share = survboot.estimate(data, given).rows[0]["imputed_share"]
+    assert share == pytest.approx(w.filter(data["lacks_z"]).sum() / w.sum())
 
 
 def test_a_total_of_fitted_values_is_not_called_biased_but_a_curve_of_it_is():
@@ -297,3 +381,26 @@ def test_check_and_the_reports_give_the_cuts_and_say_that_the_se_lacks_the_bias(
     for text in (page, workbook):
         assert "cut 1 of 5 values, by a weighted amount of 272.727, or 9.1%" in text
         assert "Journal of Official Statistics 10" in text
+
+
+# In a study.
+
+
+@pytest.mark.slow
+def test_a_study_holds_it_to_the_uncut_total_and_finds_its_variance(tmp_path):
+    random = np.random.default_rng(0)
+    x = random.lognormal(3, 0.5, 3000)
+    y = x * random.lognormal(0, 0.9, 3000)
+    pl.DataFrame({"firm": np.arange(3000), "x": x, "y": y}).write_csv(tmp_path / "firms.csv")
+    treated = {"winsorise": "y", "predictor": "x", "l_value": 2000}
+    study = {
+        "population": {"file": "firms.csv"},
+        "sample": {"stages": [{"id": "firm", "size": 150}]},
+        "design": {"derive": {"treated": treated}, "estimates": [TOTAL]},
+        "methods": {"rescaled": {"replicates": 50}},
+        "runs": 300,
+        "truth_runs": 1000,
+    }
+    ((row,),) = simulate(saved(tmp_path, study)).values()
+    assert row["true_value"] == pytest.approx(y.sum())
+    assert_bias(row)
