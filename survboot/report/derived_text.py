@@ -1,6 +1,6 @@
-"""The sentences of the methods paragraph on the derived variables.
+"""What `check` and the methods paragraph say of the derived variables.
 
-They are made from the JSON output alone, as those of `methods_text.py` are.
+It is made from the JSON output alone. A `link` is an entry of `design.chain` there.
 """
 
 from typing import Any
@@ -9,14 +9,47 @@ from survboot.report.numbers import count_or_mean, number, percent
 
 Record = dict[str, Any]
 
+# The kinds of derived variable that use the final weights.
+_WEIGHTED_KINDS = ("statistic", "groups", "winsorise")
+
 
 def sentences_on_derived_variables(design: Record) -> list[str]:
     """Return how the variables were derived that differ between replicates."""
-    return [*_on_expressions(design), *_on_winsorising(design)]
+    return [*_on_winsorising(design), *_on_expressions(design)]
 
 
-def sentences_on_chained_waves(design: Record) -> list[str]:
-    """Return a sentence on the variables that rest on their own earlier values, if any do."""
+def sentences_on_earlier_waves(design: Record) -> list[str]:
+    """Return what the variables under `previous` hold, and whether the waves form a chain."""
+    definitions = _definitions([link for link in design["chain"] if link["kind"] == "previous"])
+    if not definitions:
+        return []
+    return [f"From earlier waves were taken: {definitions}.", *_on_chained_waves(design)]
+
+
+def note_on_chain(design: Record) -> str:
+    """Return what the table of the chain cannot show in its rows."""
+    sentences = _on_chained_waves(design)
+    names = variables_that_use_weights(design)
+    if names:
+        within = ", within each wave" if design["waves"] else ""
+        sentences.append(
+            f"The final weights serve to derive {', '.join(names)}{within}, and each replicate "
+            "does that again with its own."
+        )
+    if any(link["kind"] == "groups" for link in design["chain"]):
+        sentences.append(
+            "Quantile groups are numbered from 1, the lowest. Equal values share a group."
+        )
+    return " ".join(sentences)
+
+
+def variables_that_use_weights(design: Record) -> list[str]:
+    """Return the estimates, the quantile groups and the winsorised variables under `derive`."""
+    links = (link for link in design["chain"] if link["kind"] in _WEIGHTED_KINDS)
+    return list(dict.fromkeys(link["variable"] for link in links))
+
+
+def _on_chained_waves(design: Record) -> list[str]:
     links = [link for link in design["chain"] if link["wave_by_wave"]]
     names = dict.fromkeys(link["variable"] for link in links if link["step"] != "prorate")
     if not names:
@@ -28,15 +61,24 @@ def sentences_on_chained_waves(design: Record) -> list[str]:
 
 
 def _on_expressions(design: Record) -> list[str]:
-    winsorised = {cuts["variable"] for cuts in design["winsorising"] or ()}
-    definitions = [
-        f"{link['variable']} as {link['definition']}"
+    """The other kinds of derived variable have sentences of their own."""
+    links = [
+        link
         for link in design["chain"]
-        if link["definition"] and link["rests_on_imputed"] and link["variable"] not in winsorised
+        if link["kind"] not in (None, "previous", *_WEIGHTED_KINDS)
+        and (link["rests_on_imputed"] or link["rests_on_weights"])
     ]
-    if not definitions:
+    if not links:
         return []
-    return [f"From the completed values were derived: {'; '.join(definitions)}."]
+    if not any(link["rests_on_weights"] for link in links):
+        return [f"From the completed values were derived: {_definitions(links)}."]
+    return [f"In the full sample and in the replicates were derived: {_definitions(links)}."]
+
+
+def _definitions(links: list[Record]) -> str:
+    """List each variable once, though a prorating may have had it derived twice."""
+    definitions = (f"{link['variable']} as {link['definition']}" for link in links)
+    return "; ".join(dict.fromkeys(definitions))
 
 
 def _on_winsorising(design: Record) -> list[str]:

@@ -10,9 +10,14 @@ from typing import Any
 from survboot.errors import counted
 from survboot.imputation import method_named
 from survboot.replication import SCHEMES
-from survboot.report.derived_text import sentences_on_chained_waves, sentences_on_derived_variables
+from survboot.report.derived_text import (
+    sentences_on_derived_variables,
+    sentences_on_earlier_waves,
+    variables_that_use_weights,
+)
 from survboot.report.prorating_text import sentences_on_prorating
 from survboot.report.references import references_cited_in
+from survboot.report.weighting_text import sentences_on_frames, sentences_on_phases
 from survboot.statistics import STATISTICS
 from survboot.variance.woodruff import WOODRUFF_RHO
 from survboot.variance.wording import (
@@ -98,7 +103,7 @@ def _on_replicates(settings: Record, design: Record) -> list[str]:
             "unit kept its replicate factor in all its waves, so changes and averages reflect "
             "the overlap."
         )
-        sentences += sentences_on_chained_waves(design)
+        sentences += sentences_on_earlier_waves(design)
     if design["implicates"]:
         only_first = settings["implicates"]["sampling_variance"] == "first"
         which = "of the first" if only_first else "averaged over them"
@@ -113,6 +118,7 @@ def _on_replicates(settings: Record, design: Record) -> list[str]:
     if settings["weighting"]:
         steps = ", then ".join(STEPS[step["step"]].phrase(step) for step in settings["weighting"])
         sentences.append(f"In the full sample and in every replicate, the weights were {steps}.")
+        sentences += [*sentences_on_phases(design), *sentences_on_frames(design)]
     return sentences
 
 
@@ -233,6 +239,8 @@ def accounted_for(settings: Record, design: Record) -> list[tuple[str, str]]:
     ]
     if any(step["step"] == "subsample" for step in settings["weighting"]):
         features.append(("Later phases of sampling", "Yes, unless a warning says otherwise"))
+    if derived := variables_that_use_weights(design):
+        features.append(("Variables derived with the weights", f"Yes: {', '.join(derived)}"))
     if design["winsorising"]:
         features.append(("The bias of winsorising", "No: it is deliberate, and downward"))
     return features

@@ -12,6 +12,9 @@ _REFERENCES = {
     "Bernoulli bootstrap for stratified multistage sampling. Survey Methodology 32, 151–156.",
     "Haziza and Rao": "Haziza, D. and Rao, J. N. K. Model-assisted approach to inference for "
     "totals in cluster sampling under imputation for missing data.",
+    "Kim, Navarro and Fuller 2006": "Kim, J. K., Navarro, A. and Fuller, W. A. (2006). Replication "
+    "variance estimation for two-phase stratified sampling. Journal of the American Statistical "
+    "Association 101, 312–320.",
     "Kokic and Bell 1994": "Kokic, P. and Bell, P. (1994). Optimal winsorizing cutoffs for a "
     "stratified finite population estimator. Journal of Official Statistics 10, 419–435.",
     "Korn and Graubard 1998": "Korn, E. L. and Graubard, B. I. (1998). Confidence intervals for "
@@ -29,6 +32,8 @@ _REFERENCES = {
     "Rao, Wu and Yue 1992": "Rao, J. N. K., Wu, C. F. J. and Yue, K. (1992). Some recent work on "
     "resampling methods for complex surveys. Survey Methodology 18, 209–217.",
     "Rubin 1987": "Rubin, D. B. (1987). Multiple Imputation for Nonresponse in Surveys. Wiley.",
+    "Shao and Sitter 1996": "Shao, J. and Sitter, R. R. (1996). Bootstrap for imputed survey data. "
+    "Journal of the American Statistical Association 91, 1278–1288.",
     "Wilson 1927": "Wilson, E. B. (1927). Probable inference, the law of succession, and "
     "statistical inference. Journal of the American Statistical Association 22, 209–212.",
     "Woodruff 1952": "Woodruff, R. S. (1952). Confidence intervals for medians and other position"

@@ -7,10 +7,11 @@ from dataclasses import dataclass
 from typing import Any
 
 from survboot.errors import counted
-from survboot.report.derived_text import sentences_on_chained_waves
+from survboot.report.derived_text import note_on_chain
 from survboot.report.numbers import NOTHING, count_or_mean, number, percent, span
 from survboot.report.prorating_text import rows_of_prorating
 from survboot.report.text_layout import layout, paragraph
+from survboot.report.weighting_text import sentences_on_calibration, sentences_on_frames
 
 # The `design` part of the JSON output, or one of the entries within it.
 _Description = dict[str, Any]
@@ -53,6 +54,7 @@ def overview(design: _Description) -> list[str]:
     """Return short paragraphs on the input file, the sample and the replicates."""
     paragraphs = [f"Input: {_how_read(design['input'])}."]
     paragraphs += [_on_join(join) for join in design["joins"]]
+    paragraphs += sentences_on_frames(design)
     paragraphs += [_on_sample(design), _on_replication(design)]
     if design["implicates"]:
         paragraphs.append(f"These are the rows of one of {design['implicates']:,} implicates.")
@@ -80,9 +82,11 @@ def _how_read(detected: _Description) -> str:
 
 def _on_sample(design: _Description) -> str:
     weights = design["weights"]
+    extent = span(weights["min"], weights["max"])
+    are_equal = extent == number(weights["min"])
     text = (
         f"{counted(design['rows'], 'row')}, of which {design['rows_with_weight']:,} have a weight. "
-        f"The weights run from {span(weights['min'], weights['max'])}, and add up to "
+        f"The weights {'are all' if are_equal else 'run from'} {extent}, and add up to "
         f"{number(weights['sum'])}."
     )
     if design["df"] is not None:
@@ -208,7 +212,8 @@ def _margins_section(step: _Description) -> Section:
         totals = [number(margin[key], scale) for key in ("before", "after", "target")]
         rows.append([f"{margin['margin']}: {margin['level']}", *totals])
     title = f"Margins of the {step['method']} calibration{_scope_of(step)}"
-    return Section(title, ["margin", "before", "after", "target"], rows)
+    note = " ".join(sentences_on_calibration(step))
+    return Section(title, ["margin", "before", "after", "target"], rows, note)
 
 
 def imputation_sections(design: _Description) -> list[Section]:
@@ -282,8 +287,7 @@ def chain_sections(design: _Description) -> list[Section]:
     is_scaled = any(rule["scale_by"] for each in imputations.values() for rule in each["rules"])
     if not rows or (is_one_plain_imputation and not is_scaled):
         return []
-    note = " ".join(sentences_on_chained_waves(design))
-    return [Section("The chain, in order", ["step", "imputed rows"], rows, note)]
+    return [Section("The chain, in order", ["step", "imputed rows"], rows, note_on_chain(design))]
 
 
 def _imputation_step_rows(name: str, imputation: _Description) -> list[list[str]]:
@@ -292,14 +296,15 @@ def _imputation_step_rows(name: str, imputation: _Description) -> list[list[str]
         name += f", one value for each {', '.join(imputation['per'])}"
     if imputation["donor_of"]:
         name += f", from the donors of {imputation['donor_of']}"
+    if imputation["when_outside"] == "draw":
+        name += ", drawn within bounds"
     if imputation["before_weighting"]:
         name += ", before the weighting"
     rows = [[name, f"{imputation['imputed']:,}"]]
     for position, rule in enumerate(imputation["rules"], 1):
         rows.append([f"{_INDENT}rule {position}: {_rule_text(rule)}", f"{rule['filled']:,}"])
     if imputation["at_bounds"] is not None:
-        how = "drawn within bounds, and " if imputation["when_outside"] == "draw" else ""
-        rows.append([f"{_INDENT}{how}on a bound", f"{imputation['at_bounds']:,}"])
+        rows.append([f"{_INDENT}on a bound", f"{imputation['at_bounds']:,}"])
     if imputation["set_otherwise"] is not None:
         not_asked = f"{_INDENT}not asked, and set by `otherwise`"
         rows.append([not_asked, f"{imputation['set_otherwise']:,}"])

@@ -244,6 +244,7 @@ def _notes(results: Estimates) -> list[tuple[str, str]]:
     for reference in references:
         notes.append(("Reference", reference))
     notes.append(("Input's SHA-256", results.provenance["input_sha256"]))
-    for file, sha256 in results.provenance["joined_sha256"].items():
+    other_files = results.provenance["joined_sha256"] | results.provenance["frame_sha256"]
+    for file, sha256 in other_files.items():
         notes.append((f"SHA-256 of {file}", sha256))
     return notes

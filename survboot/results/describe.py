@@ -11,7 +11,8 @@ import numpy as np
 from survboot.chain.imputed_variable import ImputedVariable
 from survboot.design.sample import LinkedWaves, SamplingStage
 from survboot.engine.failures import FallbackCounts
-from survboot.fit.order import Entry
+from survboot.errors import counted
+from survboot.fit.order import ChainOrder, Entry
 from survboot.fit.survey import FittedSurvey
 from survboot.imputation.classes import ImputationClasses
 from survboot.imputation.linear import LinearImputation
@@ -21,7 +22,14 @@ from survboot.replication.scheme import Scheme
 from survboot.results.prorated import describe_prorating
 from survboot.results.winsorised import describe_winsorising
 from survboot.spec import design as spec
-from survboot.spec.derive import inputs_of
+from survboot.spec.derive import (
+    Aggregate,
+    Derivation,
+    EstimateAsVariable,
+    QuantileGroups,
+    Winsorise,
+    inputs_of,
+)
 from survboot.variance.degrees_of_freedom import whole_sample_df
 from survboot.variance.wording import count_rows_by_estimator
 from survboot.weighting.sequence import describe_weights
@@ -29,6 +37,7 @@ from survboot.weighting.sequence import describe_weights
 Description = dict[str, Any]
 
 _MOST_CLASSES = 50
+_KINDS = {EstimateAsVariable: "statistic", QuantileGroups: "groups", Winsorise: "winsorise"}
 
 
 def describe(survey: LoadedSurvey, scheme: Scheme, fallbacks: FallbackCounts) -> Description:
@@ -56,6 +65,7 @@ def describe(survey: LoadedSurvey, scheme: Scheme, fallbacks: FallbackCounts) ->
         "implicates": len(of_rows.other_implicates) + 1 if of_rows.other_implicates else None,
         "winsorising": describe_winsorising(fitted) or None,
         "prorating": describe_prorating(fitted) or None,
+        "frames": list(survey.frames) or None,
     }
 
 
@@ -127,13 +137,16 @@ def _weighting_steps(survey: LoadedSurvey) -> list[Description]:
 def _chain(fitted: FittedSurvey) -> list[Description]:
     """Return the derived and imputed variables, in the order in which they are made."""
     links = []
+    resting_on_weights = _entries_resting_on_weights(fitted.order)
     for entry in fitted.completion.done:
         names = [entry.name]
         definition = None
+        kind = None
         if entry.imputes:
             names += fitted.design.impute[entry.name].together
         elif entry.derives:
-            definition = str(fitted.design.derive[entry.name])
+            definition = _definition(fitted.design.derive[entry.name])
+            kind = _kind_of_entry(fitted.design.derive[entry.name])
         for name in names:
             links.append(
                 {
@@ -142,9 +155,40 @@ def _chain(fitted: FittedSurvey) -> list[Description]:
                     "definition": definition,
                     "rests_on_imputed": _count_resting_on_imputed(fitted, entry, name),
                     "wave_by_wave": fitted.order.wave_cycle_of(entry) is not None,
+                    "kind": kind,
+                    "rests_on_weights": entry in resting_on_weights,
                 }
             )
     return links
+
+
+def _definition(given: Derivation) -> str:
+    """Return a derived variable's definition, with `lag` and `values` spelled out."""
+    if not isinstance(given, Aggregate) or (given.lag == 1 and given.values == "observed"):
+        return str(given)
+    unit = " and ".join(given.per)
+    when = f"{counted(given.lag, 'wave')} before"
+    return f"the {given.values} value of {given.previous} for the same {unit}, {when}"
+
+
+def _kind_of_entry(given: Derivation) -> str:
+    """Return the key that makes an entry under `derive` what it is, or else "expression"."""
+    if isinstance(given, str):
+        return "expression"
+    if isinstance(given, Aggregate):
+        return given.kind
+    return _KINDS[type(given)]
+
+
+def _entries_resting_on_weights(order: ChainOrder) -> set[Entry]:
+    """Return the entries that derive with the final weights, or from a variable that was."""
+    found: set[Entry] = set()
+    new = {entry for entry in order.needs if order.uses_weights(entry)}
+    while new:
+        found |= new
+        readers = (entry for entry, needs in order.needs.items() if new.intersection(needs))
+        new = {entry for entry in readers if entry.derives} - found
+    return found
 
 
 def _count_resting_on_imputed(fitted: FittedSurvey, entry: Entry, name: str) -> int:
