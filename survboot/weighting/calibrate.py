@@ -43,6 +43,7 @@ _TOLERATED_MISS = 1e-3  # the share of a total by which later steps may miss it 
 _NEAR_BOUND = 0.01  # as a share of the width of `bounds`, or of a bound on the weight
 _MANY_NEAR_BOUNDS = 0.1  # from this share of the rows on, a remedy mentions them
 _SMALLEST_PARTS_NAMED = 3
+_FEW_ROWS_PER_COLUMN = 5
 
 
 class CalibrationSolution(NamedTuple):
@@ -233,6 +234,14 @@ class Calibration(CellStep):
         fixed = np.flatnonzero(fits_exactly & (np.bincount(parts.of_cell, varying_rows) > 0))
         if len(fixed):
             notes.add("small_cells", exact_fit_message(self._key, self.constraints, fixed))
+
+    def name_thin_parts(self) -> str:
+        """Name the parts whose several columns rest on so few rows that half-samples run wild."""
+        columns = self._parts.columns.sizes
+        is_thin = (columns > 1) & (self.constraints.rows_by_part() < _FEW_ROWS_PER_COLUMN * columns)
+        if not self._keeps_small_parts or not is_thin.any():
+            return ""
+        return name_parts(self.constraints, np.flatnonzero(is_thin))
 
     def warn_of_unsolved(self, unsolved: Array, notes: Notes) -> None:
         advice = self._advice("merge each with another, or calibrate it to fewer totals")

@@ -12,6 +12,7 @@ def draw(draft, dice):
     for row in draft.rows:
         row["register_value"] = round(dice.uniform(5, 15), 1)
         row["in_register"] = int(dice.chance(0.85))
+        row["years_listed"] = dice.randint(1, 9)
     if dice.chance(0.6):
         step["variance"] = "register_value"
     if dice.chance(0.4):
@@ -22,14 +23,16 @@ def draw(draft, dice):
     if dice.chance(0.8):
         margin["of"] = "register_value"
     if dice.chance(0.3):
-        margin["where"] = "register_value > 6"
+        margin["where"] = "years_listed > 1"
 
-    # Each sampled row stands in the frame about as often as its weight says.
-    names = ["wave", "sex", "region", "register_value", "in_register"]
+    # To keep the frame small, one row of it holds the value of all that a sampled row stands for.
     frame = []
     for row in draft.rows:
-        frame += [{name: row[name] for name in names}] * min(round(row["w"]), 200)
-    if dice.chance(0.7):
+        kept = {
+            name: row[name] for name in ("wave", "sex", "region", "in_register", "years_listed")
+        }
+        frame.append(kept | {"register_value": row["w"] * row["register_value"], "w": row["w"]})
+    if "of" in margin and dice.chance(0.8):
         margin["frame"] = _frame_file(draft, dice, frame)
     else:
         margin["by"] = ["wave", *by] if draft.has_waves else by
@@ -57,9 +60,9 @@ def _sums(frame, step, margin):
     if "where" in step:
         frame = [row for row in frame if row["in_register"]]
     if "where" in margin:
-        frame = [row for row in frame if row["register_value"] > 6]
+        frame = [row for row in frame if row["years_listed"] > 1]
     sums = []
     for levels, rows in grouped(frame, *margin["by"]).items():
-        total = sum(row["register_value"] if "of" in margin else 1 for row in rows)
+        total = sum(row["register_value" if "of" in margin else "w"] for row in rows)
         sums.append(dict(zip(margin["by"], levels)) | {"total": total})
     return sums
