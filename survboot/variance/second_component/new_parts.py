@@ -61,12 +61,10 @@ class NewParts:
         waiting = np.any(list(self._is_asked.values()), axis=0) & ~step.total.missing
         self._pools: list[tuple[Array, Array]] = []
         for cell in (subdivide(wave, *class_codes), wave):
-            for number in np.unique(cell[is_donor]):
-                is_inside = cell == number
-                self._pools.append(
-                    (np.flatnonzero(is_inside & is_donor), np.flatnonzero(is_inside & waiting))
-                )
-                waiting = waiting & ~is_inside
+            is_served = waiting & np.isin(cell, cell[is_donor])
+            is_needed = is_donor & np.isin(cell, cell[is_served])
+            self._pools += zip(_rows_by_cell(is_needed, cell), _rows_by_cell(is_served, cell))
+            waiting = waiting & ~is_served
 
     def respondents(self, values: Values, keys: Array, side: int) -> Array:
         """Return the row (rounds × rows) whose residuals each row takes, in sample A or B."""
@@ -104,6 +102,14 @@ class NewParts:
 
 def _varying_parts(step: Prorating) -> list[Part]:
     return [part for part in step.parts if part.name in step.outputs]
+
+
+def _rows_by_cell(marked: Array, cell: Array) -> list[Array]:
+    """Return the marked rows of each cell that has some, in the order of the cells."""
+    rows = np.flatnonzero(marked)
+    rows = rows[np.argsort(cell[rows], kind="stable")]
+    _, starts = np.unique(cell[rows], return_index=True)
+    return np.split(rows, starts)[1:]
 
 
 def _wave_of_row(sample: Sample) -> Array:

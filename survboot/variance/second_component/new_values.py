@@ -63,6 +63,8 @@ class NewValues:
 
     def _sample(self, block: Block, chosen: Array, keys: RandomKeys, side: int) -> dict[str, Array]:
         values: dict[str, Array] = {}
+        # For each prorated part, the rows (rounds × rows) whose residuals it takes.
+        respondents: dict[str, Array] = {}
         for step in self._steps:
             if step in self._generators:
                 inputs = {
@@ -70,9 +72,10 @@ class NewValues:
                     for name in step.varying_inputs
                     if name in values
                 }
-                respondents = self._respondents_of_parts(step, values, keys, side)
-                generator = self._generators[step]
-                values |= generator.draw(chosen, inputs, keys(step.name), side, respondents)
+                if respondents.keys().isdisjoint(step.outputs):
+                    respondents |= self._respondents_of_parts(step, values, keys, side)
+                given = next((respondents[n] for n in step.outputs if n in respondents), None)
+                values |= self._generators[step].draw(chosen, inputs, keys(step.name), side, given)
             elif step in self._new_parts:
                 values |= self._new_parts[step].prorated(ChainState(block, values), chosen)
             else:
@@ -81,12 +84,13 @@ class NewValues:
 
     def _respondents_of_parts(
         self, step: ChainStep, values: Values, keys: RandomKeys, side: int
-    ) -> Array | None:
-        """Return the rows whose residuals an imputation must take, if it fills a prorated part."""
+    ) -> dict[str, Array]:
+        """If an imputation fills a prorated part, return the respondents for all those parts."""
         for prorating, new_parts in self._new_parts.items():
             if set(prorating.outputs).intersection(step.outputs):
-                return new_parts.respondents(values, keys(prorating.name), side)
-        return None
+                rows = new_parts.respondents(values, keys(prorating.name), side)
+                return dict.fromkeys(prorating.outputs, rows)
+        return {}
 
     def _defined(self, name: str, values: Values) -> Array:
         """Return a variable's new values, with its old ones where those are undefined."""
