@@ -125,7 +125,7 @@ def _on_rows_that_do_not_add_up(
     text += " Observed values never change, so the parts' estimates do not add up to the total's."
     if (data.rests_on_imputed.get(total, False) & failing).any():
         return (
-            f"{text} Correct the rows. Where `{total}` is imputed, first `copy` it from the "
-            "derived sum of the parts, and give it the sum of the observed ones as a lower bound."
+            f"{text} Correct the rows. Where `{total}` is imputed, fill it in if all parts are "
+            "observed, and give it a column with the sum of the observed parts as its lower bound."
         )
     return f"{text} Correct the rows, or blank the values in doubt, so that they are imputed."

@@ -32,6 +32,7 @@ _EXAMPLES = {
     "margins": "[{by: [sex, age_group], file: sex_by_age.csv}]",
     "impute": "{income: {method: hot-deck}}",
     "fallback": "[{method: mean}]",
+    "prorate": "[{parts: [wages, goods], total: costs}]",
     "estimates": "[{statistic: mean, of: income}]",
     "baseline": "{sex: M}",
     "line": "{value: 12000}",

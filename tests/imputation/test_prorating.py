@@ -439,6 +439,7 @@ def test_a_stage_has_estimates_of_its_own():
     assert survboot.estimate(firms(), given).rows[-1]["estimate"] == pytest.approx(240 * 240)
 
 
+@pytest.mark.slow
 def test_it_shows_in_check_and_the_report(tmp_path):
     BY_HAND.write_csv(data := tmp_path / "data.csv")
     path = saved(tmp_path, design(COPIES))
@@ -454,3 +455,25 @@ def test_it_shows_in_check_and_the_report(tmp_path):
     assert sentence in (tmp_path / "report.html").read_text()
     assert call("estimate", data, *options, tmp_path / "report.xlsx").status == 0
     assert call("compare", data, "--design", path).status == 0
+
+
+def test_a_later_wave_reads_the_prorated_values_of_the_one_before():
+    """`goods` and `other` need no earlier wave, yet each wave must know that it imputed them."""
+    on_last = {"method": "copy", "from": "last", "fallback": [{"method": "copy", "from": "vat"}]}
+    given = design(
+        dict.fromkeys(PARTS, {"method": "copy", "from": "net"}) | {"wages": on_last},
+        derive={"last": {"previous": "wages", "per": "firm", "values": "completed"}},
+        stages=[{"id": "firm"}],
+        waves={"column": "year"},
+    )
+
+    def complete(v, w):
+        def prorated(source):
+            imputed = {name: np.where(np.isnan(v[name]), v["net"], v[name]) for name in PARTS}
+            imputed["wages"] = np.where(np.isnan(v["wages"]), source, v["wages"])
+            return prorate(v, imputed, v["costs"], w, v["year"])
+
+        first = v["year"] == 0
+        return prorated(np.append(v["vat"][first], prorated(v["vat"])["wages"][first]))
+
+    assert_replayed(firms(), given, complete)
