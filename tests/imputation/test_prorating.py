@@ -168,7 +168,7 @@ def test_parts_have_the_variance_of_their_total_together():
 
 def test_negative_imputed_values_and_the_shares_under_calibration():
     step = {"step": "calibrate", "totals": {"sector": {"a": 130, "b": 110}}}
-    given = design(dict.fromkeys(PARTS, {"method": "copy", "from": "net"}), weighting=[step])
+    given = design({key: {"method": "copy", "from": "net"} for key in PARTS}, weighting=[step])
 
     def complete(v, w):
         imputed = {name: np.where(np.isnan(v[name]), v["net"], v[name]) for name in PARTS}
@@ -181,7 +181,7 @@ def test_negative_imputed_values_and_the_shares_under_calibration():
 @pytest.mark.parametrize("version", [1, 2])
 def test_shares_are_those_of_the_wave(version):
     given = design(
-        dict.fromkeys(PARTS, {"method": "copy", "from": "net"}),
+        {key: {"method": "copy", "from": "net"} for key in PARTS},
         stages=[{"id": "firm"}],
         waves={"column": "year"},
         variance={"replicates": 12, "draws_version": version},
@@ -378,10 +378,10 @@ def test_the_imputed_share_is_that_of_the_prorated_values():
 
 
 RANDOM = {
-    "hot-deck": dict.fromkeys(PARTS, {"method": "hot-deck"}),
+    "hot-deck": {key: {"method": "hot-deck"} for key in PARTS},
     "together": {"wages": {"method": "nearest", "predictors": "costs", "together": PARTS[1:]}},
-    "residuals": dict.fromkeys(PARTS, {"method": "random-regression", "predictors": "costs"}),
-    "normal": dict.fromkeys(PARTS, {"method": "normal", "predictors": "costs"}),
+    "residuals": {key: {"method": "random-regression", "predictors": "costs"} for key in PARTS},
+    "normal": {key: {"method": "normal", "predictors": "costs"} for key in PARTS},
     "pmm": {
         name: {"method": "pmm", "predictors": [other for other in PARTS if other != name]}
         for name in PARTS
@@ -461,7 +461,7 @@ def test_a_later_wave_reads_the_prorated_values_of_the_one_before():
     """`goods` and `other` need no earlier wave, yet each wave must know that it imputed them."""
     on_last = {"method": "copy", "from": "last", "fallback": [{"method": "copy", "from": "vat"}]}
     given = design(
-        dict.fromkeys(PARTS, {"method": "copy", "from": "net"}) | {"wages": on_last},
+        {key: {"method": "copy", "from": "net"} for key in PARTS} | {"wages": on_last},
         derive={"last": {"previous": "wages", "per": "firm", "values": "completed"}},
         stages=[{"id": "firm"}],
         waves={"column": "year"},

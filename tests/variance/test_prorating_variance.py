@@ -66,7 +66,7 @@ def test_where_prorating_changes_nothing_the_simulation_gives_the_formula():
         design(ON_COSTS | {"fallback": [{"method": "mean"}]}),
         design(model="omit"),
         design(model="clustered"),
-        design(impute=dict.fromkeys(PARTS, {"method": "normal", "predictors": "costs"})),
+        design(impute={key: {"method": "normal", "predictors": "costs"} for key in PARTS}),
     ],
     ids=["another predictor", "none", "in a fallback", "omit", "clustered", "multiple"],
 )
