@@ -86,9 +86,9 @@ class FittedSurvey:
         return any(step.reads_other_waves for step in steps_behind(self.full_sample.chain, names))
 
     def calibration_variables(self) -> set[str]:
-        """Return the columns that some calibration step reads."""
+        """Return the columns whose totals some calibration step may fix."""
         steps = (step for step in self.design.weighting if isinstance(step, Calibrate))
-        return {name for step in steps for _, name in step.columns()}
+        return {name for step in steps for name in step.calibrated_columns()}
 
     @cached_property
     def supplied(self) -> Supplied | None:

@@ -182,6 +182,8 @@ def _effect_of(step: _Description) -> str:
     if "selected" in step:
         units = f" per {', '.join(step['per'])}" if step["per"] else ""
         text += f" ({step['selected']:,} of {step['drawn_from']:,} selected{units})"
+    if "calibrated_rows" in step and step["where"]:
+        text += f" ({step['calibrated_rows']:,} rows where {step['where']})"
     if "rows_capped" in step:
         trimmed = f"{step['rows_capped']:,} capped"
         if step["rows_raised"]:
@@ -210,10 +212,16 @@ def _margins_section(step: _Description) -> Section:
         # A margin's three totals share one scale, which shows five digits of them.
         scale = max(abs(margin["target"]), abs(margin["before"])) / 100
         totals = [number(margin[key], scale) for key in ("before", "after", "target")]
-        rows.append([f"{margin['margin']}: {margin['level']}", *totals])
+        rows.append([f"{margin['margin']}: {margin['level']}", *totals, f"{margin['rows']:,}"])
     title = f"Margins of the {step['method']} calibration{_scope_of(step)}"
+<<<<<<< Updated upstream
     note = " ".join(sentences_on_calibration(step))
     return Section(title, ["margin", "before", "after", "target"], rows, note)
+=======
+    if step["variance"]:
+        title += f", with a variance proportional to {step['variance']}"
+    return Section(title, ["margin", "before", "after", "target", "rows"], rows)
+>>>>>>> Stashed changes
 
 
 def imputation_sections(design: _Description) -> list[Section]:

@@ -50,7 +50,7 @@ def _warn_of_thin_calibrations(survey: FittedSurvey, remedy: str, notes: Notes) 
         for key, step in zip(weighting.keys, weighting.steps):
             if not isinstance(step, Calibration):
                 continue
-            rows = int(step.has_weight.sum())
+            rows = len(step.rows)
             is_thin = rows < _LEAST_ROWS_PER_COEFFICIENT * step.coefficients
             if is_thin and _halved_rows(survey).any():
                 notes.add(
@@ -58,6 +58,14 @@ def _warn_of_thin_calibrations(survey: FittedSurvey, remedy: str, notes: Notes) 
                     f"{key}: {rows:,} rows serve {step.coefficients:,} calibration columns. With "
                     f"under {_LEAST_ROWS_PER_COEFFICIENT} for each, half-samples make the variance "
                     f"too large. {remedy} fewer margins.",
+                    all_rows=True,
+                )
+            elif step.name_thin_parts() and _halved_rows(survey).any():
+                notes.add(
+                    "thin_model",
+                    f"{key}: very few rows serve several calibration columns in "
+                    f"{step.name_thin_parts()}. Half-samples make the variance of these cells, and "
+                    f"of any result that holds them, too large. {remedy} larger cells.",
                     all_rows=True,
                 )
 

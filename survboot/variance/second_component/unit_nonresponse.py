@@ -166,9 +166,8 @@ def terms_by_place(weighting: Weighting, honours_fractions: bool) -> dict[int, S
         scale = scale * rate
 
     if every_stage_has_count:
-        calibration_place = _calibration_that_stands_in(weighting, sample)
-        if calibration_place is not None:
-            terms[calibration_place] = _CalibrationStandsIn(scale - weighting.weights)
+        for place, rows in _calibrations_that_stand_in(weighting, sample).items():
+            terms[place] = _CalibrationStandsIn((scale - weighting.weights) * rows)
     return terms
 
 
@@ -197,14 +196,23 @@ def largest_inclusion(step: Subsampling, sample: Sample, honours_fractions: bool
     )
 
 
-def _calibration_that_stands_in(weighting: Weighting, sample: Sample) -> int | None:
-    """Return the place of the first calibration that makes up for nonresponse, if any does."""
+def _calibrations_that_stand_in(weighting: Weighting, sample: Sample) -> dict[int, Array]:
+    """Return the places of the calibrations that make up for nonresponse, with masks of their rows.
+
+    A row counts under the first such step whose `where` it meets.
+    """
+    rows_by_place = {}
+    is_covered = np.zeros(sample.size, bool)
     for place, step in enumerate(weighting.steps):
-        if isinstance(step, Calibration) and _sum_rises_clearly(
-            *weighting.weights_around(place), sample
-        ):
-            return place
-    return None
+        if not isinstance(step, Calibration):
+            continue
+        is_calibrated = np.zeros(sample.size, bool)
+        is_calibrated[step.rows] = True
+        before, after = (weights * is_calibrated for weights in weighting.weights_around(place))
+        if (is_calibrated & ~is_covered).any() and _sum_rises_clearly(before, after, sample):
+            rows_by_place[place] = is_calibrated & ~is_covered
+            is_covered |= is_calibrated
+    return rows_by_place
 
 
 def _sum_rises_clearly(before: Array, after: Array, sample: Sample) -> bool:
