@@ -15,7 +15,7 @@ _WEIGHTED_KINDS = ("statistic", "groups", "winsorise")
 
 def sentences_on_derived_variables(design: Record) -> list[str]:
     """Return how the variables were derived that differ between replicates."""
-    return [*_on_winsorising(design), *_on_expressions(design)]
+    return [*_on_estimates(design), *_on_winsorising(design), *_on_expressions(design)]
 
 
 def sentences_on_earlier_waves(design: Record) -> list[str]:
@@ -60,6 +60,18 @@ def _on_chained_waves(design: Record) -> list[str]:
     ]
 
 
+def _on_estimates(design: Record) -> list[str]:
+    links = [link for link in design["chain"] if link["kind"] in ("statistic", "groups")]
+    if not links:
+        return []
+    definitions = _definitions(links, article="the ")
+    within = " within each wave" if design["waves"] else ""
+    return [
+        f"These were estimated with the final weights{within}, and again in every replicate: "
+        f"{definitions}."
+    ]
+
+
 def _on_expressions(design: Record) -> list[str]:
     """The other kinds of derived variable have sentences of their own."""
     links = [
@@ -75,9 +87,9 @@ def _on_expressions(design: Record) -> list[str]:
     return [f"In the full sample and in the replicates were derived: {_definitions(links)}."]
 
 
-def _definitions(links: list[Record]) -> str:
+def _definitions(links: list[Record], article: str = "") -> str:
     """List each variable once, though a prorating may have had it derived twice."""
-    definitions = (f"{link['variable']} as {link['definition']}" for link in links)
+    definitions = (f"{link['variable']} as {article}{link['definition']}" for link in links)
     return "; ".join(dict.fromkeys(definitions))
 
 

@@ -7,7 +7,6 @@ from survboot.estimands.tabulation import Tabulation
 from survboot.imputation import MULTIPLE
 from survboot.imputation.variants import VARIANTS
 from survboot.replication.scheme import Scheme
-from survboot.spec.derive import EstimateAsVariable, QuantileGroups
 from survboot.variance.choice import POOLINGS, choose_estimators
 from survboot.variance.estimator import VarianceTask
 from survboot.variance.reimputed_twice import FURTHER_IMPUTATIONS
@@ -60,13 +59,13 @@ def count_rows_by_estimator(tabulation: Tabulation, scheme: Scheme) -> dict[str,
 
 def sentences_on_imputation(design: DesignKeys, counts: Mapping[str, int]) -> list[str]:
     """Return how the replicates treated the imputed values, given `count_rows_by_estimator`."""
-    sentences = _sentences_on_derived_estimates(design)
+    sentences = []
     if design["impute"]:
         sentences.append(_sentence_on_models(design))
     if design["impute"] and (counts["one_pass"] or counts["two_passes"]):
         sentences.append(
             "For results that are not linear in the imputed values, the whole chain of imputations "
-            "and derived variables was run again in every replicate."
+            "and derived variables was run again in every replicate (Shao and Sitter 1996)."
         )
     if counts["two_passes"]:
         sentences.append(
@@ -75,21 +74,6 @@ def sentences_on_imputation(design: DesignKeys, counts: Mapping[str, int]) -> li
             "imputations of the full sample."
         )
     return sentences
-
-
-def _sentences_on_derived_estimates(design: DesignKeys) -> list[str]:
-    definitions = []
-    for name, keys in design["derive"].items():
-        if isinstance(keys, Mapping) and ("statistic" in keys or "groups" in keys):
-            kind = QuantileGroups if "groups" in keys else EstimateAsVariable
-            definitions.append(f"{name} as the {kind.model_validate(keys)}")
-    if not definitions:
-        return []
-    within = " within each wave" if design["waves"] else ""
-    return [
-        f"These were estimated with the final weights{within}, and again in every replicate: "
-        f"{'; '.join(definitions)}."
-    ]
 
 
 def _sentence_on_models(design: DesignKeys) -> str:

@@ -141,6 +141,8 @@ def test_check_and_the_page_set_out_each_step(outputs, words):
         "early as the observed value of sales for the same firm, 2 waves before",
         "typical as the median of costs by cell",
         "in the replicates were derived: relative as costs / typical.",
+        "run again in every replicate (Shao and Sitter 1996)",
+        "Shao, J. and Sitter, R. R. (1996).",
         "with each donor's value scaled by costs",
         "and drawn within bounds",
         "so that these parts add up to costs",
