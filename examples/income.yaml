@@ -1,5 +1,7 @@
 # A synthetic income survey: all persons of 12 households in each of 136 areas.
 title: Income and living conditions (synthetic data)
+input:
+  join: [{file: income-households.csv, by: [region, area, household]}]
 stages:
   - {strata: region, id: area, population: areas}
   - {id: household, population: households}
@@ -35,10 +37,12 @@ derive:
   income_class: >-
     CASE WHEN equivalised < 15000 THEN '1 low' WHEN equivalised < 35000 THEN '2 middle'
     ELSE '3 high' END
+  decile: {groups: 10, of: equivalised}
 publish: {rule: statcan}
 estimates:
   - {statistic: poverty-rate, of: equivalised, by: [sex, region], margins: true}
   - {statistic: proportion, of: income_class, by: age_group, margins: true}
+  - {statistic: mean, of: equivalised, by: decile}
   - {statistic: median, of: equivalised}
   - {statistic: poverty-gap, of: equivalised}
   - {statistic: gini, of: equivalised, by: region}

@@ -111,6 +111,14 @@ def income_survey(random: np.random.Generator) -> pl.DataFrame:
     )
 
 
+def write_income_files(people: pl.DataFrame) -> None:
+    """Write what is known of each household in one file, and of each person in another."""
+    household_columns = ["areas", "households", "capital_income"]
+    households = people.select("region", "area", "household", *household_columns)
+    households.unique(maintain_order=True).write_csv(HERE / "income-households.csv")
+    people.drop(household_columns).write_csv(HERE / "income.csv")
+
+
 def business_register(random: np.random.Generator) -> pl.DataFrame:
     """Return all firms, each with the answers that it would give if it were sampled."""
     industry = random.choice(["construction", "manufacturing", "services", "trade"], FIRMS)
@@ -158,5 +166,5 @@ def business_survey(random: np.random.Generator) -> pl.DataFrame:
 
 
 if __name__ == "__main__":
-    income_survey(np.random.default_rng(1)).write_csv(HERE / "income.csv")
+    write_income_files(income_survey(np.random.default_rng(1)))
     business_survey(np.random.default_rng(2)).write_csv(HERE / "business.csv")
