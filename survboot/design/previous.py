@@ -23,7 +23,10 @@ def earlier_rows(name: str, given: Aggregate, stages: Sequence[Stage], columns: 
     """
     key = f"derive.{name}"
     if not columns.wave:
-        raise SurvbootError(f"{key}: `previous` needs `waves`. Add it.")
+        raise SurvbootError(
+            f"{key}: `previous` needs `waves`. Add it; or, in a study, which has no waves, remove "
+            "the entry."
+        )
     rows = np.arange(columns.size)
     wave, waves = columns.classes([columns.wave], "waves.column", rows, "Fill it in.")
     unit, _ = unit_codes(given.per, f"{key}.per", stages, columns, rows, across_waves=True)
