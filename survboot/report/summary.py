@@ -214,6 +214,8 @@ def _margins_section(step: _Description) -> Section:
         totals = [number(margin[key], scale) for key in ("before", "after", "target")]
         rows.append([f"{margin['margin']}: {margin['level']}", *totals, f"{margin['rows']:,}"])
     title = f"Margins of the {step['method']} calibration{_scope_of(step)}"
+    if step["variance"]:
+        title += f", with a variance proportional to {step['variance']}"
     note = " ".join(sentences_on_calibration(step))
     return Section(title, ["margin", "before", "after", "target", "rows"], rows, note)
 

@@ -37,15 +37,13 @@ def sentences_on_phases(design: Record) -> list[str]:
 
 
 def sentences_on_calibration(step: Record) -> list[str]:
-    """Return which rows a calibration took, under which model variance, and in how many parts."""
+    """Return which rows a calibration took, and into how many parts it falls."""
     sentences = []
     if step["where"]:
         sentences.append(
             f"It covers the {counted(step['calibrated_rows'], 'row')} where {step['where']}. The "
             "others keep their weights, and count toward no total."
         )
-    if step["variance"]:
-        sentences.append(f"Its model variance is proportional to {step['variance']}.")
     # A plain post-stratification has parts too, but they are no news.
     if step["parts"] > 1 and (step["where"] or step["variance"]):
         sentences.append(f"It falls into {step['parts']:,} parts, which share no rows.")
