@@ -223,7 +223,7 @@ def test_the_commands_and_their_reports(report, tmp_path):
     DATA.write_csv(tmp_path / "data.csv")
     design = DESIGN | {"derive": {"last_y": previous("y", lag=2)}}
     files = [tmp_path / "data.csv", "--design", saved(tmp_path, design)]
-    words = "previous of y per firm, 2 waves before, as completed"
+    words = "the completed value of y for the same firm, 2 waves before"
     assert words in call("check", *files).out
     for command in ("estimate", "compare"):
         ran = call(command, *files, "--report", tmp_path / report, "--format", "json")
