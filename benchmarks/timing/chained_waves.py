@@ -1,44 +1,46 @@
 """A monthly business survey whose imputation runs from wave to wave, to show how its time grows.
 
-Usage: chained_waves.py WAVES OUTPUT.parquet|OUTPUT.csv     Writes a sample of so many waves.
-       chained_waves.py                                     Prints the CPU time of 12 and 24 waves.
+Run as a script, it writes its samples. `chained_waves` gives the cases to `run.py`, and so keeps to
+the standard library.
 """
 
 import json
-import resource
-import subprocess
-import sys
-import tempfile
 from pathlib import Path
 
-import numpy as np
-import polars as pl
+from cases import WORK_FOLDER, Case, CaseGroup
+from measure import HERE, THIS_CHECKOUT
 
-WAVES = (12, 24)  # The longer run may take at most 2.5 times as long as the shorter.
-REPLICATES = 500
+_WAVES = (12, 24)
+_REPLICATES = 500
 
 _STRATA = 20
 _FIRMS_PER_STRATUM = 250
 _POPULATION_PER_STRATUM = 5000
 _MONTHS_IN_SAMPLE = 25  # So 4% of each wave's firms are new.
 _SHARE_MISSING = 0.2
-_REPEATS = 3
 
 _BY_LAST_MONTH = {"method": "ratio", "predictors": ["last_turnover"], "classes": ["stratum"]}
 _BY_REGISTER = {"method": "ratio", "predictors": ["register"], "classes": ["stratum"]}
 
-DESIGN = {
+_DESIGN = {
     "waves": {"column": "month"},
     "stages": [{"strata": ["stratum"], "id": "firm", "population": "N"}],
     "derive": {"last_turnover": {"previous": "turnover", "per": "firm", "values": "completed"}},
     "impute": {"turnover": _BY_LAST_MONTH | {"fallback": [_BY_REGISTER]}},
-    "variance": {"replicates": REPLICATES},
+    "variance": {"replicates": _REPLICATES},
     "estimates": [{"statistic": "total", "of": "turnover", "change": 1}],
 }
 
 
-def sample(waves: int) -> pl.DataFrame:
-    """Return a rotating panel with 5,000 firms in each wave."""
+def _sample_file(waves: int) -> Path:
+    return WORK_FOLDER / f"waves-{waves}.parquet"
+
+
+def write_sample(waves: int) -> None:
+    """Write a rotating panel with 5,000 firms in each wave."""
+    import numpy as np
+    import polars as pl
+
     random = np.random.default_rng(1)
     entering = _FIRMS_PER_STRATUM // _MONTHS_IN_SAMPLE
     shape = (_STRATA, _FIRMS_PER_STRATUM + entering * (waves - 1))
@@ -59,51 +61,23 @@ def sample(waves: int) -> pl.DataFrame:
             "turnover": pl.Series(turnover[in_sample].ravel()).set(is_missing, None),
         }
         months.append(pl.DataFrame(columns))
-    return pl.concat(months)
+    pl.concat(months).write_parquet(_sample_file(waves))
 
 
-def write_sample(waves: int, path: Path) -> None:
-    """Write the sample in the format that the path's suffix names."""
-    if path.suffix == ".csv":
-        sample(waves).write_csv(path)
-    else:
-        sample(waves).write_parquet(path)
-
-
-def _cpu_seconds(data: Path, design: Path) -> float:
-    """Return the CPU time of one whole `survboot estimate`."""
-    command = [
-        sys.executable,
-        "-m",
-        "survboot",
-        "estimate",
-        data,
-        "--design",
-        design,
-        "--jobs",
-        "1",
-    ]
-    before = resource.getrusage(resource.RUSAGE_CHILDREN)
-    subprocess.run(command, check=True, capture_output=True)
-    after = resource.getrusage(resource.RUSAGE_CHILDREN)
-    return after.ru_utime + after.ru_stime - before.ru_utime - before.ru_stime
-
-
-def main() -> None:
-    seconds = []
-    with tempfile.TemporaryDirectory() as folder:
-        design = Path(folder, "design.json")
-        design.write_text(json.dumps(DESIGN))
-        for waves in WAVES:
-            data = Path(folder, f"{waves}.parquet")
-            write_sample(waves, data)
-            seconds.append(min(_cpu_seconds(data, design) for _ in range(_REPEATS)))
-            print(f"{waves} waves: {seconds[-1]:.2f} s of CPU")
-    print(f"Ratio: {seconds[1] / seconds[0]:.2f}")
+def chained_waves() -> list[CaseGroup]:
+    """Return the same design on 12 waves, and on 24."""
+    if not all(_sample_file(waves).exists() for waves in _WAVES):
+        # In a process of its own, or its memory would count in that of every later command.
+        THIS_CHECKOUT.python(HERE / "chained_waves.py").run()
+    design = WORK_FOLDER / "chained-waves.yaml"
+    design.write_text(json.dumps(_DESIGN))
+    cases = []
+    for waves in _WAVES:
+        title = f"{waves} chained waves of 5,000 firms, {_REPLICATES} replicates"
+        cases.append(Case(title, ["estimate", _sample_file(waves), "-q", "--design", design]))
+    return [CaseGroup(cases)]
 
 
 if __name__ == "__main__":
-    if sys.argv[1:]:
-        write_sample(int(sys.argv[1]), Path(sys.argv[2]))
-    else:
-        main()
+    for count in _WAVES:
+        write_sample(count)

@@ -1,16 +1,10 @@
 """A ratio estimator in 2,000 cells of 50,000 firms, beside the same run without calibration.
 
-Usage: ratio_cells.py          Prints each case's CPU time, and its ratio to the first case's.
-       ratio_cells.py write    Only writes the sample and its register.
-
-`ratio_cells` gives the cases to `run.py`, and so keeps to the standard library.
+Run as a script, it writes the sample and its register. `ratio_cells` gives the cases to `run.py`,
+and so keeps to the standard library.
 """
 
 import json
-import os
-import statistics
-import subprocess
-import sys
 
 from cases import WORK_FOLDER, Case, CaseGroup
 from measure import HERE, THIS_CHECKOUT
@@ -23,7 +17,6 @@ _TINY_CELLS = 100  # of two or three sampled firms
 _CELLS_PER_TRADE = 20
 _WEIGHT = 10
 _REPLICATES = 500
-_TURNS = 5
 
 _RATIO = {
     "step": "calibrate",
@@ -69,7 +62,7 @@ def ratio_cells() -> list[CaseGroup]:
     """Return the run without calibration, and then the ratio estimators."""
     if not _SAMPLE.exists():
         # In a process of its own, or its memory would count in that of every later command.
-        THIS_CHECKOUT.python(HERE / "ratio_cells.py", "write").run()
+        THIS_CHECKOUT.python(HERE / "ratio_cells.py").run()
     estimates = [{"statistic": "total", "of": "turnover", "by": by} for by in ([], ["trade"])]
     cases = []
     for number, (title, keys) in enumerate(_DESIGNS.items(), 1):
@@ -80,24 +73,5 @@ def ratio_cells() -> list[CaseGroup]:
     return [CaseGroup(cases)]
 
 
-def _cpu_seconds(case: Case) -> float:
-    command = THIS_CHECKOUT.survboot(case.arguments)
-    _, status, usage = os.wait4(command.start(subprocess.DEVNULL).pid, 0)
-    command.stop_if_failed(status)
-    return usage.ru_utime + usage.ru_stime
-
-
-def main() -> None:
-    THIS_CHECKOUT.prepare()
-    (group,) = ratio_cells()
-    turns = [[_cpu_seconds(case) for case in group.cases] for _ in range(_TURNS)]
-    medians = [statistics.median(seconds) for seconds in zip(*turns)]
-    for case, seconds in zip(group.cases, medians):
-        print(f"{case.title}: {seconds:.2f} s of CPU, {seconds / medians[0]:.2f} times the first")
-
-
 if __name__ == "__main__":
-    if sys.argv[1:] == ["write"]:
-        write_files()
-    else:
-        main()
+    write_files()

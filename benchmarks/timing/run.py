@@ -12,6 +12,7 @@ from pathlib import Path
 
 import cases
 from cases import CaseGroup, PeerGroup
+from chained_waves import chained_waves
 from measure import (
     HERE,
     THIS_CHECKOUT,
@@ -22,6 +23,7 @@ from measure import (
     measure_once,
     reported_seconds,
 )
+from ratio_cells import ratio_cells
 
 # Runs a survboot command twice in one process, and prints the seconds of the second run.
 _TIME_SECOND_RUN = """
@@ -130,6 +132,8 @@ _PARTS = {
     "cores": _Part(_print_second_core, cases.cores),
     "shapes": _Part(lambda: _print_beside_first_case(cases.shapes()), cases.shapes),
     "joins": _Part(lambda: _print_beside_first_case(cases.joins()), cases.joins),
+    "waves": _Part(lambda: _print_beside_first_case(chained_waves()), chained_waves),
+    "cells": _Part(lambda: _print_beside_first_case(ratio_cells()), ratio_cells),
     "multiple": _Part(_print_beside_mice, cases.multiple),
     "r": _Part(_print_r_survey, groups=list),  # it has no survboot command
     "study": _Part(_print_study, cases.study),
