@@ -1,7 +1,9 @@
 """Print the variance's bias for deciles, and for incomes that are compared with an estimate.
 
 Usage: derived_estimates.py [RUNS [TRUTH_RUNS]]
-Each sample is a simple random one of 1,000 lognormal incomes. The population is synthetic.
+Each sample has 1,000 lognormal incomes from a synthetic population, 200 from each of five regions
+of unequal size. The last column takes a simple random sample instead. Its equal weights put every
+cut-off exactly at the edge of a row, which lowers the variance of the deciles' means.
 """
 
 import os
@@ -22,7 +24,11 @@ _REPLICATES = 50
 _POPULATION = {
     "levels": [{"name": "person", "units": 200_000}],
     "variables": [
-        {"names": "region", "distribution": "categorical", "probabilities": [0.2] * 5},
+        {
+            "names": "region",
+            "distribution": "categorical",
+            "probabilities": [0.1, 0.15, 0.2, 0.25, 0.3],
+        },
         {"names": "ability", "mean": 0},
         {
             "names": "income",
@@ -61,12 +67,13 @@ _IMPUTED = {
     "impute": {"income": {"method": "hot-deck", "classes": "region"}},
     "methods": {"30% by hot deck": {}, "The same, `variant: naive`": {"variant": "naive"}},
 }
+_EQUAL_WEIGHTS = {"stage": {"size": 1000}, "methods": {"Complete, equal weights": {}}}
 
 
 def _rows_by_method(keys: dict, runs: int, truth_runs: int) -> dict[str, list[dict]]:
     study = {
         "population": _POPULATION,
-        "sample": {"stages": [{"size": 1000}]},
+        "sample": {"stages": [keys.get("stage", {"strata": "region", "size": 200})]},
         "response": keys.get("response", []),
         "design": {"derive": _DERIVE, "impute": keys.get("impute", {}), "estimates": _ESTIMATES},
         "methods": {
@@ -83,9 +90,9 @@ def _rows_by_method(keys: dict, runs: int, truth_runs: int) -> dict[str, list[di
 
 
 def table(runs: int = _RUNS, truth_runs: int = _TRUTH_RUNS) -> str:
-    """Run both studies. Each cell has the relative bias in percent, and then the coverage."""
+    """Run the studies. Each cell has the relative bias in percent, and then the coverage."""
     columns = {}
-    for keys in (_COMPLETE, _IMPUTED):
+    for keys in (_COMPLETE, _IMPUTED, _EQUAL_WEIGHTS):
         for method, rows in _rows_by_method(keys, runs, truth_runs).items():
             columns[method] = [f"{figure_cell(row)}; {100 * row['coverage']:.0f}" for row in rows]
     lines = [list(cells) for cells in zip(_TITLES, *columns.values(), strict=True)]

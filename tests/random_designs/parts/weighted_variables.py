@@ -57,7 +57,7 @@ def _relative(draft, dice):
     entry = _with_domains(entry, draft, dice)
     draft.design["derive"] |= {
         "typical": entry,
-        "excess": f"{entry['of']} - typical",
+        "excess": f"{entry['of']} - typical / 3",
         "below": f"CASE WHEN {entry['of']} < 0.7 * typical THEN 1 ELSE 0 END",
     }
     draft.amounts += ["excess"] * 4
