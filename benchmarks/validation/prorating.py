@@ -34,6 +34,7 @@ class _Case(NamedTuple):
 
     impute: dict[str, Any]
     firms: int
+    power: float = 1.5  # A part's variance grows as this power of the costs. `ratio` assumes 1.
 
     @property
     def imputed(self) -> list[str]:
@@ -60,6 +61,7 @@ _CASES = {
     "`normal`, f = 0.02": _Case(_each("normal"), 7500),
     "Ratio, f = 0.75": _Case(_each("ratio"), 200),
     "Ratio, a census": _Case(_each("ratio"), _SAMPLED),
+    "Ratio, a census, variance ∝ costs": _Case(_each("ratio"), _SAMPLED, power=1),
     "Ratio, `other` always observed, a census": _Case(_each("ratio", _PARTS[:2]), _SAMPLED),
     "One scaled donor, f = 0.75": _Case(_ONE_DONOR, 200),
 }
@@ -70,7 +72,8 @@ def _one_survey(case: _Case, number: int) -> tuple[pl.DataFrame, np.ndarray]:
     random = np.random.default_rng([1, number])
     costs = random.lognormal(4, 0.6, case.firms)
     # Larger firms lie nearer to the mean shares.
-    amounts = random.gamma(np.outer(np.sqrt(costs), list(_MEAN_SHARES.values())))
+    concentration = np.exp(2) * (costs / np.exp(4)) ** (2 - case.power)
+    amounts = random.gamma(np.outer(concentration, list(_MEAN_SHARES.values())))
     parts = costs[:, None] * amounts / amounts.sum(axis=1, keepdims=True)
 
     columns = {"survey": number, "firms": case.firms, "costs": costs[:_SAMPLED]}
