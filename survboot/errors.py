@@ -40,6 +40,7 @@ WARNING_CODES = (
     "negative_weights",
     "no_degrees_of_freedom",
     "nonresponse_counts_rows",
+    "not_linearised",
     "original_left_out",
     "partial_threshold",
     "parts_exceed_total",
@@ -72,6 +73,7 @@ WARNING_CODES = (
 NOTE_CODES = (
     "draws_follow_waves",
     "grouped_jackknife",
+    "not_linearised",
     "original_left_out",
     "skewed",
     "weights_not_population",

@@ -8,10 +8,11 @@ that the earlier steps gave there.
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 from survboot.arrays import Array
 from survboot.arrays.block import Block
+from survboot.arrays.derivatives import Derivative, NoDerivative
 from survboot.imputation.method import Fallbacks
 
 # From a variable's name to the roots (replicates × 1) of its random numbers.
@@ -48,6 +49,19 @@ class StepOutput:
     fallbacks: Fallbacks = field(default_factory=dict)
 
 
+class LinearisationPoint(NamedTuple):
+    """Where derivatives are taken: the full sample, as a weighted block of one replicate.
+
+    Of the variables made so far, only those in `moving` move with the factors. Any other keeps its
+    values of the full sample, as imputed values do when they are taken as observed.
+    """
+
+    block: Block
+    moving: frozenset[str]
+    # Whether imputations also give their derivatives by `ModelErrors`, for the second component.
+    with_errors: bool = False
+
+
 class ChainStep(ABC):
     """One entry under `impute` or `derive`, fitted on the full sample."""
 
@@ -61,6 +75,14 @@ class ChainStep(ABC):
     @abstractmethod
     def apply(self, state: ChainState) -> StepOutput:
         """Return its `outputs` in each of the block's replicates, shaped as `state.values` are."""
+
+    def derivatives(self, point: LinearisationPoint) -> list[Derivative]:
+        """Return the derivatives of `apply`, which end with one for each of its `outputs`.
+
+        They are by the variables that move, and by `WEIGHT`, `RATIO` or `FACTOR`. A step that
+        jumps as those move raises `NoDerivative`.
+        """
+        raise NoDerivative(f"`{self.name}` has no derivative")
 
     def entry_steps(self) -> Sequence["ChainStep"]:
         """Return one step for each entry that it makes. Only chained waves make more than one."""

@@ -12,8 +12,10 @@ from itertools import chain
 import numpy as np
 
 from survboot.arrays import Array
+from survboot.arrays.derivatives import Derivative, NoDerivative
 from survboot.arrays.partition import Partition
 from survboot.chain.full_sample import FullSample
+from survboot.chain.step import LinearisationPoint
 from survboot.design.domains import Domains
 from survboot.errors import Notes
 from survboot.estimands.estimand import Estimand
@@ -46,6 +48,10 @@ class Composite(Estimand):
     def evaluate(self, weights: Array, current: Mapping[str, Array]) -> Array:
         """Evaluate each part, and combine their results."""
         return self.combine([part.evaluate(weights, current) for part in self.parts])
+
+    def derivatives(self, point: LinearisationPoint) -> list[Derivative]:
+        """Return the derivatives of `combine`, by each of the parts."""
+        raise NoDerivative(f"{self.key} has no derivative")
 
     def rebuilt(self, data: FullSample) -> Estimand:
         """Return a copy whose parts are computed from other rows of data."""

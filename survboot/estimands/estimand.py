@@ -10,13 +10,16 @@ import numpy as np
 
 from survboot import limits
 from survboot.arrays import Array
+from survboot.arrays.derivatives import Derivative
 from survboot.arrays.partition import Partition
 from survboot.arrays.regroup import Regrouped
 from survboot.chain.full_sample import FullSample
 from survboot.chain.moved_by_weights import steps_as_observed, variables_of_weights_alone
+from survboot.chain.step import LinearisationPoint
 from survboot.design.variable import Variable
 from survboot.errors import Notes
 from survboot.estimands.comparisons import compare, comparison_gradients, comparison_kind
+from survboot.estimands.derivatives import derivatives_from_rows
 from survboot.estimands.row_keys import keys_of_rows
 from survboot.estimands.subject import SubjectReader
 from survboot.estimands.threshold import threshold_request
@@ -233,6 +236,10 @@ class Estimand:
             return self.to_rows(self.over_domains(self.statistic.compute, weights, current))
         lines = self.threshold.evaluate(weights, current).take(self.line_of_entry, axis=-1)
         return self.to_rows(self.over_domains(self.statistic.compute, weights, current, lines))
+
+    def derivatives(self, point: LinearisationPoint) -> list[Derivative]:
+        """Return the derivatives of `evaluate`. Its results go by the estimand itself as a name."""
+        return derivatives_from_rows(self, point)
 
     def over_domains(
         self, kernel: Kernel, weights: Array, current: Mapping[str, Array], *more: Array

@@ -210,7 +210,7 @@ def _categorical_roles(design: Design) -> Iterator[_Role]:
 
 def _waves(design: Design) -> Iterator[str]:
     assert design.waves
-    if design.stages and design.variance.method not in ("rescaled", "rao-wu"):
+    if design.stages and design.variance.scheme not in ("rescaled", "rao-wu"):
         yield f"variance.method: `{design.variance.method}` does not link waves. Use `rescaled`."
     if any(getattr(entry, "stage", None) for entry in (*design.estimates, *design.weighting)):
         yield "waves: `stage` is not covered. Use `per`."

@@ -103,7 +103,7 @@ class FittedSurvey:
         if self.supplied:
             self.supplied.warn_of_type(notes)
             return self.supplied
-        assert settings.method and settings.replicates
+        assert settings.scheme and settings.replicates
         resampled = self.sample.stages[: settings.stages]
         ignored = self.sample.stages[len(resampled) :]
         if any(
@@ -115,7 +115,7 @@ class FittedSurvey:
                 "later ones matter at these fractions. The variance is too small.",
                 all_rows=True,
             )
-        scheme = SCHEMES[settings.method](resampled, settings.replicates, settings.seed, notes)
+        scheme = SCHEMES[settings.scheme](resampled, settings.replicates, settings.seed, notes)
         if settings.rho:
             return Damped(scheme, settings.rho)
         return scheme

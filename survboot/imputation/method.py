@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
+from typing import NamedTuple
 
 import numpy as np
 
@@ -82,6 +83,20 @@ class ImputationMethod:
         responses × respondents. A method without a model explains nothing.
         """
         return responses
+
+
+class ModelErrors(NamedTuple):
+    """The name of a quantity for linearisation: each row's error under one rule's model.
+
+    It runs over the rows of the sample that `method` was fitted on, which for chained waves is one
+    wave. A result's derivative c by it says how an error enters the imputed result, less the result
+    that complete answers would give:
+
+        c = −∂θ/∂ỹ             for a gap that the rule filled with ỹ
+        c = (∂θ/∂β)ᵀ ∂β/∂y     for a respondent of its fit β
+    """
+
+    method: ImputationMethod
 
 
 class SingleMethod(ImputationMethod, ABC):

@@ -89,7 +89,8 @@ def _conclude(
         "test": is_test,
     }
     columns["quality"] = verdicts(publish, judged, flags["small_sample"] | flags["high_cv"])
-    columns["method"] = np.full(tabulation.size, settings.method or "supplied")
+    columns["method"] = np.where(figures.is_linearised, "linearised", settings.scheme or "supplied")
+    flags["not_linearised"] = settings.linearises & ~figures.is_linearised
     columns["estimator"] = figures.estimator
     columns["imputed_share"] = facts.imputed_share
 
@@ -103,7 +104,11 @@ def _conclude(
         second_pass=figures.second_pass,
         takes_t_instead=_takes_t_instead(kinds, figures, facts),
         flags=flags,
-        details={"model_omits": name_omissions(biasing), "flat_replicates": flat.details},
+        details={
+            "model_omits": name_omissions(biasing),
+            "flat_replicates": flat.details,
+            "not_linearised": list(figures.obstacles),
+        },
         fallbacks=figures.fallbacks,
         scheme=figures.scheme,
     )

@@ -24,6 +24,7 @@ MESSAGES = {
     "itself is biased. Use `hot-deck` or multiple imputation",
     "random_regression_ranks": "Under `random-regression`, the variance of a quantile or "
     "inequality measure tends to be too small. Use `hot-deck` or multiple imputation",
+    "not_linearised": "These results have no derivative, and so take the `rescaled` bootstrap: {}",
     "jackknife_quantile": "The jackknife is unreliable for statistics that rest on quantiles. "
     "Use a bootstrap",
     "damped_ranks": "The result rests on quantile groups, or on a cut-off that is derived from the "

@@ -30,6 +30,6 @@ def scheme_traits(design: Design) -> SchemeTraits:
     """Return the traits of the scheme that a design asks for, without reading any data."""
     if design.replicate_weights:
         return supplied_traits(design.replicate_weights)
-    if design.variance.method:
-        return SCHEMES[design.variance.method].traits
+    if design.variance.scheme:
+        return SCHEMES[design.variance.scheme].traits
     return SchemeTraits()

@@ -142,7 +142,8 @@ class Waves(Model):
 
 class Variance(Model):
     # How variances are estimated. Where a key is None, its default depends on the rest of the run.
-    method: Annotated[str, OneOf(SCHEME_NAMES)] | None = None  # the replication scheme
+    # The replication scheme, or `linearised`.
+    method: Annotated[str, OneOf([*SCHEME_NAMES, "linearised"])] | None = None
     variant: Name = "reweighted"  # of the Rao–Shao adjustment
     replicates: Whole | None = None  # variance/settings.py has the defaults that rest on other keys
     seed: Seed = 1
@@ -153,6 +154,16 @@ class Variance(Model):
     confidence: Share = 0.95
     rho: Annotated[Number, Field(ge=0, lt=1)] | None = None  # damps the replicate factors
     draws_version: Annotated[Count, Field(le=2)] = 1  # 2 keeps the waves' imputations apart
+
+    @property
+    def linearises(self) -> bool:
+        """Whether results that have a derivative take their variance from it."""
+        return self.method == "linearised"
+
+    @property
+    def scheme(self) -> str | None:
+        """The scheme that draws any replicates. Under `linearised` it is `rescaled`."""
+        return "rescaled" if self.linearises else self.method
 
     @field_validator("variant")
     @classmethod

@@ -11,6 +11,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from survboot.arrays import Array
+from survboot.arrays.derivatives import NoDerivative
 from survboot.arrays.partition import Partition
 from survboot.design.predictors import Term
 from survboot.spec.estimate import Estimate
@@ -26,6 +27,18 @@ class Subject(NamedTuple):
     fractional: bool = False
     # The number of rows that each domain has in the full sample.
     sizes: Array | None = None
+
+
+class EntrySlopes(NamedTuple):
+    """The derivatives of a statistic, in two steps: by k sums of each cell, and theirs by entry.
+
+    The sums of a ratio are Σ w y and Σ w x. Those of a model are its estimating equations.
+    """
+
+    of_terms: Array  # Of each term by each sum: (cells, terms, k).
+    by_weight: Sequence[Array]  # Of each sum by its entries' weights: k vectors over the entries.
+    # The same by their values, for each array of `values`. None if that one does not move.
+    by_values: Sequence[Sequence[Array] | None]
 
 
 class Statistic(ABC):
@@ -87,6 +100,16 @@ class Statistic(ABC):
         `values` holds the variable under `of`, then the request's other variables in order, and
         last the threshold if there is one. That is (…, 1) where all entries share it.
         """
+
+    def derivatives(
+        self, cells: Partition, weights: Array, values: Sequence[Array], moves: Sequence[bool]
+    ) -> EntrySlopes:
+        """Return the derivatives of `compute` in one sample, whose arrays run over the entries.
+
+        `moves` says which of `values` move with the weights. A statistic that jumps as they do
+        raises `NoDerivative`.
+        """
+        raise NoDerivative(f"`{self.request.statistic}` has no derivative")
 
     def inner_quantiles(self) -> "Statistic | None":
         """Return the quantiles of each cell that it rests on without showing them, if any."""

@@ -10,9 +10,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from survboot.arrays import Array
+from survboot.arrays.derivatives import NoDerivative
 from survboot.arrays.partition import Partition
 from survboot.arrays.solve import divide
-from survboot.statistics.statistic import Statistic, Subject
+from survboot.statistics.statistic import EntrySlopes, Statistic, Subject
 
 
 class Total(Statistic):
@@ -54,6 +55,29 @@ class Total(Statistic):
         by_denominator = np.zeros(totals.shape)
         return by_numerator, by_denominator
 
+    def derivatives(
+        self, cells: Partition, weights: Array, values: Sequence[Array], moves: Sequence[bool]
+    ) -> EntrySlopes:
+        """A total Σ w y has the derivative y by an entry's weight, and w by its value."""
+        columns = self.columns(values)
+        by_numerator, by_denominator = self.slopes(self.totals(cells, weights, values))
+        terms = np.arange(by_numerator.shape[1])
+        of_terms = np.zeros((cells.count, len(terms), len(columns)))
+        of_terms[:, terms, terms] = by_numerator
+        of_terms[:, :, -1] += by_denominator
+
+        by_values: list[list[Array] | None] = []
+        for place, is_moving in enumerate(moves):
+            if is_moving:
+                by_values.append([slope * weights for slope in self.slopes_of_columns(place)])
+            else:
+                by_values.append(None)
+        return EntrySlopes(of_terms, columns, by_values)
+
+    def slopes_of_columns(self, place: int) -> list[float]:
+        """Return the derivative of each of the `columns` by the variable at a place in `values`."""
+        return [1]
+
 
 class Ratio(Total):
     """The ratio of a variable y to a variable x is Σ w y / Σ w x."""
@@ -63,6 +87,9 @@ class Ratio(Total):
 
     def columns(self, values: Sequence[Array]) -> list[Array]:
         return list(values)
+
+    def slopes_of_columns(self, place: int) -> list[float]:
+        return [1, 0] if place == 0 else [0, 1]
 
     def combine(self, totals: Array) -> Array:
         numerators = totals[..., :-1]
@@ -111,6 +138,12 @@ class Count(Total):
         share_of_second = (values - first) / (second - first)
         return [1 - share_of_second, share_of_second]
 
+    def slopes_of_columns(self, place: int) -> list[float]:
+        if not self.fractional:
+            raise NoDerivative("it counts the levels of a variable that differs between replicates")
+        slope = 1 / (self.levels[1] - self.levels[0])
+        return [-slope, slope]
+
 
 class Proportion(Count, Mean):
     """The proportion of a level is its count divided by Σ w.
@@ -120,3 +153,6 @@ class Proportion(Count, Mean):
 
     shares = True
     grows_with_population = False
+
+    def slopes_of_columns(self, place: int) -> list[float]:
+        return [*Count.slopes_of_columns(self, place), 0]

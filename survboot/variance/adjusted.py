@@ -21,7 +21,7 @@ the gaps (`engine/fast/totals.py`). Quantiles of large domains have such a quick
 hold both to `rao_shao_adjustment` below, which all other statistics use.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -31,6 +31,7 @@ from survboot.arrays.block import Block
 from survboot.arrays.cell_sums import SharedSums
 from survboot.chain.imputed_variable import ImputedVariable
 from survboot.chain.single_imputation import single_imputations
+from survboot.chain.step import ChainStep
 from survboot.engine.evaluators import FromRows, evaluator_of
 from survboot.engine.fast.choice import as_observed, quick_evaluator
 from survboot.engine.pipeline import CompletedBlock, Evaluator, Pass
@@ -48,6 +49,7 @@ from survboot.variance.estimator import (
     VarianceTask,
     replicate_variance,
 )
+from survboot.variance.reimputed import steps_for
 from survboot.variance.reimputed_twice import can_reimpute
 from survboot.variance.second_component.simulation import needs_simulation
 
@@ -69,6 +71,10 @@ class Adjusted(VarianceEstimator):
     def passes(self) -> list[Pass]:
         evaluators = [evaluator_of(estimand, self._evaluator) for estimand in self.estimands]
         return [Pass(self._adjustment(), evaluators)]
+
+    def steps_to_linearise(self, estimand: Estimand) -> Sequence[ChainStep]:
+        """Return the imputations, whose derivative is that of their expected values."""
+        return steps_for([estimand], self.task.survey)
 
     def variance(self, results: PassResults) -> VarianceEstimate:
         replicates = results.passes[0][:, 0]

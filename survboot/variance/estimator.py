@@ -10,7 +10,9 @@ import numpy as np
 
 from survboot.arrays import Array
 from survboot.arrays.cell_sums import SharedSums
+from survboot.arrays.derivatives import Derivative, NoDerivative
 from survboot.arrays.solve import divide
+from survboot.chain.step import ChainStep, LinearisationPoint
 from survboot.engine.pipeline import Imputer, Pass
 from survboot.errors import Notes
 from survboot.estimands.estimand import Estimand
@@ -112,6 +114,17 @@ class VarianceEstimator(ABC):
     @abstractmethod
     def variance(self, results: PassResults) -> VarianceEstimate:
         """Return its rows' variances, from the results of its passes."""
+
+    def steps_to_linearise(self, estimand: Estimand) -> Sequence[ChainStep]:
+        """Return the steps of the chain that its pass repeats for an estimand's variables.
+
+        An estimator whose variance is not that of one pass raises `NoDerivative`.
+        """
+        raise NoDerivative(f"the estimator `{self.name}` has no derivative")
+
+    def derivatives_of(self, estimand: Estimand, point: LinearisationPoint) -> list[Derivative]:
+        """Return the derivatives of an estimand or of a part, as its pass computes that."""
+        return estimand.derivatives(point)
 
     def finish(
         self,

@@ -6,8 +6,11 @@ which `variant: naive` and `variant: whole` give for comparison. A variable that
 such as a decile, is derived again all the same: see `rederived.py`.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
 
+from survboot.chain.moved_by_weights import steps_as_observed
+from survboot.chain.step import ChainStep
 from survboot.engine.pipeline import Pass
 from survboot.estimands.estimand import Estimand
 from survboot.variance.adjusted import adjustment_covers, keeps_random_residuals
@@ -37,6 +40,9 @@ class Plain(VarianceEstimator):
     def passes(self) -> list[Pass]:
         """Return none: every run computes these replicates, for `se_naive`."""
         return []
+
+    def steps_to_linearise(self, estimand: Estimand) -> Sequence[ChainStep]:
+        return steps_as_observed(self.task.survey.full_sample, estimand.varying)
 
     def variance(self, results: PassResults) -> VarianceEstimate:
         replicates = results.as_observed[:, 0]

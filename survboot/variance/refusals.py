@@ -60,7 +60,7 @@ def why_not_dampable(design: Design, rho: float) -> str | None:
 def _poisson_sampling(design: Design) -> Iterator[str]:
     if design.replicate_weights or not (design.stages and design.stages[-1].sampling):
         return
-    if design.variance.method != "rescaled" or VARIANTS[design.variance.variant].category:
+    if design.variance.scheme != "rescaled" or VARIANTS[design.variance.variant].category:
         yield (
             f"stages[{len(design.stages)}].sampling: it needs `method: rescaled` and `variant: "
             "reweighted`. Set them."

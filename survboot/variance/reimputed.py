@@ -48,6 +48,9 @@ class Reimputed(VarianceEstimator):
         imputer = Reimputation(self.task.survey, steps, self.task.settings.seed)
         return [pass_from_rows(imputer, self.estimands)]
 
+    def steps_to_linearise(self, estimand: Estimand) -> Sequence[ChainStep]:
+        return steps_for([estimand], self.task.survey)
+
     def variance(self, results: PassResults) -> VarianceEstimate:
         replicates = results.passes[0][:, 0]
         return replicate_variance(self.task.scheme, replicates, results)

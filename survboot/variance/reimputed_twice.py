@@ -15,12 +15,15 @@ survboot's own: docs/validation.md has its simulations, under "Office chains".
 """
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
 from survboot.arrays import Array
+from survboot.arrays.derivatives import NoDerivative
 from survboot.arrays.solve import divide
 from survboot.arrays.streams import Purpose
+from survboot.chain.step import ChainStep
 from survboot.engine.blocks import repeat_in_full_sample
 from survboot.engine.pipeline import Pass
 from survboot.estimands.estimand import Estimand
@@ -86,6 +89,10 @@ class ReimputedTwice(VarianceEstimator):
         steps = steps_for(self.estimands, survey)
         imputer = Reimputation(survey, steps, self.task.settings.seed, purpose, number)
         return pass_from_rows(imputer, self.estimands)
+
+    def steps_to_linearise(self, estimand: Estimand) -> Sequence[ChainStep]:
+        drawn = random_steps_behind(estimand, self.task.survey)[0].name
+        raise NoDerivative(f"impute.{drawn}: each replicate must draw its values again")
 
     def variance(self, results: PassResults) -> VarianceEstimate:
         scheme = self.task.scheme

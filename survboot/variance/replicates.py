@@ -67,7 +67,7 @@ def run_replicates(
     tasks = [VarianceTask(tabulation, variance, scheme, shared) for variance, _ in settings]
     chosen = [plan_estimators(task, notes) for task, (_, notes) in zip(tasks, settings)]
 
-    passes = [_pass_as_observed(tabulation, shared)]
+    passes = [pass_as_observed(tabulation, shared)]
     # Settings that differ only in what they do with the replicates share their passes.
     pass_numbers: dict[Hashable, range] = {}
     for estimators in chosen:
@@ -105,7 +105,8 @@ def _identity(estimator: VarianceEstimator) -> Hashable:
     return type(estimator), estimator.task.settings.variant, estimator.estimands
 
 
-def _pass_as_observed(tabulation: Tabulation, shared: SharedSums | None) -> Pass:
+def pass_as_observed(tabulation: Tabulation, shared: SharedSums | None) -> Pass:
+    """Return the pass that takes the imputed values as observed, for `se_naive`."""
     stacked = tabulation.survey.full_sample.stacked
     # The quick routes serve one completed sample only.
     of_leaf = partial(as_observed, shared=None if stacked else shared)

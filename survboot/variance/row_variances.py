@@ -20,13 +20,16 @@ class RowVariances:
     se_error: Array
     imputation_noise: Array
     estimator: Array  # The name of the estimator that made the variance.
-    replicates: Array  # (replicates × rows), NaN where one failed.
+    replicates: Array  # (replicates × rows), NaN where one failed. Empty if none was drawn.
     second_pass: Array | None  # As `replicates`, and NaN in the rows that take only one pass.
     failed_replicates: Array  # How many failed, in either pass.
     interval_ends: Array  # (2 × rows): Woodruff's interval, in the rows that take it.
     flags: dict[str, Array]  # For some warning codes, the rows that they touch.
     scheme: Scheme  # As it was used, with any damping.
     fallbacks: FallbackCounts
+    is_linearised: Array  # Whether the variance comes from the row's derivatives.
+    # Under `linearised`: why the other rows have none. Each reason names its step.
+    obstacles: tuple[str, ...] = ()
 
     def copy(self) -> "RowVariances":
         """Return figures whose variances, intervals and flags can be changed in place."""

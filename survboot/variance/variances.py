@@ -1,7 +1,9 @@
 """From a tabulation to each result row's variance. `_figures` lists the steps, in their order."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,11 +15,18 @@ from survboot.estimands.tabulation import Tabulation
 from survboot.parallel.runner import Runner
 from survboot.replication.scheme import Scheme
 from survboot.spec.design import Variance
-from survboot.variance.choice import POOLINGS
+from survboot.variance.cautions import warn_of_variant
+from survboot.variance.choice import POOLINGS, choose_estimators
 from survboot.variance.damping import damped_as_needed
 from survboot.variance.degrees_of_freedom import DesignDf, design_df, limit_df
-from survboot.variance.estimator import PassResults, VarianceEstimate, VarianceTask
+from survboot.variance.estimator import (
+    PassResults,
+    VarianceEstimate,
+    VarianceEstimator,
+    VarianceTask,
+)
 from survboot.variance.hidden_quantiles import with_hidden_quantiles
+from survboot.variance.linearised.figures import linearised_figures, with_bootstrap
 from survboot.variance.replicates import Replicates, SettingsAndNotes, run_replicates
 from survboot.variance.row_variances import RowVariances
 from survboot.variance.second_component.component import SecondComponents
@@ -37,13 +46,20 @@ def estimate_variances(
         same_draws.setdefault(draws, []).append(place)
 
     estimation = _Estimation(tabulation, runner)
-    run = partial(run_replicates, tabulation, runner=runner, quick=quick)
     figures = {}
     for places in same_draws.values():
-        each, _ = damped_as_needed(tabulation.survey, [settings[place] for place in places], run)
-        for place, replicates in zip(places, each):
-            figures[place] = estimation.final_figures(replicates, notes=settings[place][1])
+        each = estimation.first_components([settings[place] for place in places], quick)
+        for place, first in zip(places, each):
+            figures[place] = estimation.final_figures(first, notes=settings[place][1])
     return [figures[place] for place in range(len(settings))]
+
+
+class _FirstComponent(NamedTuple):
+    """The rows' figures with v₁ alone, and what made them."""
+
+    figures: RowVariances
+    task: VarianceTask
+    estimators: list[VarianceEstimator]
 
 
 class _Estimation:
@@ -56,18 +72,47 @@ class _Estimation:
         self._second_components = SecondComponents(tabulation, runner)
         self._df_by_depth: dict[int | None, DesignDf] = {}
 
-    def final_figures(self, replicates: Replicates, notes: Notes) -> RowVariances:
+    def first_components(self, settings: SettingsAndNotes, quick: bool) -> list[_FirstComponent]:
+        """Return v₁ under some settings that share their draws, which are damped if need be."""
+        if settings[0][0].linearises:
+            return [self._by_linearisation(given, notes, quick) for given, notes in settings]
+        return self._by_replication(settings, quick)
+
+    def _by_replication(self, settings: SettingsAndNotes, quick: bool) -> list[_FirstComponent]:
+        run = partial(run_replicates, self.tabulation, runner=self.runner, quick=quick)
+        each, _ = damped_as_needed(self.tabulation.survey, settings, run)
+        return [self._of_replicates(one, notes) for one, (_, notes) in zip(each, settings)]
+
+    def _by_linearisation(self, settings: Variance, notes: Notes, quick: bool) -> _FirstComponent:
+        """Linearise every row that has a derivative, and draw replicates for any others."""
+        tabulation = self.tabulation
+        task = VarianceTask(tabulation, settings, tabulation.survey.scheme(settings, notes))
+        warn_of_variant(task.survey, settings, notes)
+        estimators = choose_estimators(task)
+        estimate = self.estimates.mean(axis=0)
+        design = self._design_df(settings.stages)
+        figures, obstacles = linearised_figures(task, estimators, estimate, design)
+        if not obstacles:
+            return _FirstComponent(figures, task, estimators)
+
+        others = _Estimation(tabulation.with_estimands(list(obstacles)), self.runner)
+        (bootstrap,) = others._by_replication([(settings, notes)], quick)
+        figures = with_bootstrap(figures, bootstrap.figures, tabulation.rows_of(list(obstacles)))
+        figures = replace(figures, obstacles=tuple(dict.fromkeys(obstacles.values())))
+        return _FirstComponent(figures, replace(bootstrap.task, tabulation=tabulation), estimators)
+
+    def final_figures(self, first: _FirstComponent, notes: Notes) -> RowVariances:
         """Return the figures as they are published."""
-        figures = self._figures(replicates, notes)
-        figures_of = partial(self._figures_of_other_sample, replicates.task.settings)
-        for estimator in replicates.passes:
+        figures = self._figures(first)
+        figures_of = partial(self._figures_of_other_sample, first.task.settings)
+        for estimator in first.estimators:
             figures = estimator.finish(figures, figures_of, notes)
         return figures
 
-    def _figures(self, replicates: Replicates, notes: Notes) -> RowVariances:
+    def _figures(self, first: _FirstComponent) -> RowVariances:
         """Take the estimators' variances, add the second component, and mend coarse quantiles."""
-        task = replicates.task
-        figures = self._both_components(replicates, notes)
+        task = first.task
+        figures = self._both_components(first)
         figures_of = partial(self._figures_of_other_estimands, task.settings, task.scheme)
         figures = with_woodruff_intervals(figures, task, figures_of)
 
@@ -77,11 +122,10 @@ class _Estimation:
 
         return with_hidden_quantiles(figures, self.tabulation, figures_of_quantiles)
 
-    def _both_components(self, replicates: Replicates, notes: Notes) -> RowVariances:
-        figures = self._first_component(replicates, notes)
-        return self._second_components.add_to(figures, replicates.task, list(replicates.passes))
+    def _both_components(self, first: _FirstComponent) -> RowVariances:
+        return self._second_components.add_to(first.figures, first.task, first.estimators)
 
-    def _first_component(self, replicates: Replicates, notes: Notes) -> RowVariances:
+    def _of_replicates(self, replicates: Replicates, notes: Notes) -> _FirstComponent:
         """Ask each estimator for the variances of its own rows."""
         task = replicates.task
         design = self._design_df(task.settings.stages)
@@ -102,7 +146,8 @@ class _Estimation:
                 notes=notes,
             )
             parts.append((rows, estimator.name, estimator.variance(results)))
-        return self._side_by_side(parts, replicates, naive, design.certain)
+        figures = self._side_by_side(parts, replicates, naive, design.certain)
+        return _FirstComponent(figures, task, list(replicates.passes))
 
     def _side_by_side(
         self,
@@ -133,6 +178,7 @@ class _Estimation:
             flags={},
             scheme=task.scheme,
             fallbacks=replicates.fallbacks,
+            is_linearised=np.zeros(size, bool),
         )
         for rows, name, part in parts:
             figures.estimator[rows] = name
@@ -162,17 +208,23 @@ class _Estimation:
         self, settings: Variance, scheme: Scheme, tabulation: Tabulation
     ) -> RowVariances:
         """Return both components for other estimands, from the same replicate weights."""
-        unused = Notes()
-        (replicates,) = run_replicates(tabulation, scheme, [(settings, unused)], self.runner)
-        return _Estimation(tabulation, self.runner)._both_components(replicates, unused)
+        estimation = _Estimation(tabulation, self.runner)
+        return estimation._both_components(estimation._under_scheme(settings, scheme, Notes()))
 
     def _figures_of_other_sample(
         self, settings: Variance, tabulation: Tabulation, notes: Notes
     ) -> RowVariances:
         """Return the figures of another fitted survey, under the same settings."""
         scheme = tabulation.survey.scheme(settings, notes)
-        (replicates,) = run_replicates(tabulation, scheme, [(settings, notes)], self.runner)
-        return _Estimation(tabulation, self.runner)._figures(replicates, notes)
+        estimation = _Estimation(tabulation, self.runner)
+        return estimation._figures(estimation._under_scheme(settings, scheme, notes))
+
+    def _under_scheme(self, settings: Variance, scheme: Scheme, notes: Notes) -> _FirstComponent:
+        """Return v₁ under settings whose damping has been settled."""
+        if settings.linearises:
+            return self._by_linearisation(settings, notes, quick=True)
+        (replicates,) = run_replicates(self.tabulation, scheme, [(settings, notes)], self.runner)
+        return self._of_replicates(replicates, notes)
 
 
 def _imputes_afresh(task: VarianceTask) -> bool:

@@ -12,6 +12,7 @@ from survboot.arrays import Array
 from survboot.arrays.block import Block
 from survboot.arrays.cached import cached
 from survboot.arrays.cell_sums import Layout
+from survboot.arrays.derivatives import FACTOR, RATIO, Derivative
 from survboot.arrays.solve import divide
 from survboot.design.sample import LinkedWaves, Sample
 from survboot.errors import Notes, SurvbootError
@@ -96,6 +97,13 @@ class Weighting:
                 # This gives the same weights as the lines above, from sums by cell.
                 self._quick_route.apply_step(place, block, failed_at)
         return failed_at
+
+    def derivatives(self) -> list[Derivative]:
+        """Return the derivatives of `apply` at the full sample, from `FACTOR` to `RATIO`."""
+        derivatives = [Derivative(RATIO, {FACTOR: np.ones(self.sample.size)})]
+        for applied in self.applied:
+            derivatives += applied.step.derivatives(applied.ratio_before)
+        return derivatives
 
     # The full sample's steps and weights. Every array is by row.
 

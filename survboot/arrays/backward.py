@@ -1,0 +1,131 @@
+"""The chain rule, taken backwards: from some results to all that they rest on.
+
+The pass holds the derivatives of the results by the quantities that it has reached. Each
+`Derivative` then replaces those by one quantity with those by the quantities behind it.
+
+A fitted coefficient moves many results, and rests on many rows. To multiply that out would fill a
+matrix of results × rows. So such a coefficient becomes *shared*: the pass notes how much it moves
+each result, and goes on to find its derivatives as if it were one more result.
+"""
+
+from collections.abc import Hashable, Sequence
+
+import numpy as np
+
+from survboot.arrays import Array
+from survboot.arrays.derivatives import Derivative, Sparse, picking
+from survboot.arrays.slopes import Slopes
+
+# An element is shared if multiplying it out would store this many times as many numbers.
+_WORTH_SHARING = 4
+
+
+class BackwardPass:
+    """The derivatives of the quantity `results`, which has `count` elements.
+
+    Each matrix that it holds has a row for each result, and then one for each shared element.
+    """
+
+    def __init__(self, results: Hashable, count: int) -> None:
+        self._count = count
+        self._height = count
+        # By each quantity: the terms that add up to the derivative, one for each way to it.
+        self._terms: dict[Hashable, list[Sparse]] = {results: [picking(np.arange(count), count)]}
+        self._loadings = _zeros(count, 0)  # How much each shared element moves each result.
+
+    def copy(self) -> "BackwardPass":
+        """Return a pass that has come as far, and can go another way from here."""
+        other = BackwardPass(None, self._count)
+        other._height = self._height
+        other._terms = {name: [self._sum_of(name)] for name in self._terms}
+        other._loadings = self._loadings
+        return other
+
+    def go_through(self, derivatives: Sequence[Derivative]) -> None:
+        """Go back through some derivatives, which are listed in the order of their computation."""
+        for derivative in reversed(derivatives):
+            if derivative.of not in self._terms:
+                continue  # No result rests on it.
+            by_output = self._sum_of(derivative.of)
+            del self._terms[derivative.of]
+            by_output = self._with_shared_elements(by_output, derivative)
+            for name, partial in derivative.by.items():
+                by_input = _product(by_output, partial)
+                if by_input.nnz:
+                    self._terms.setdefault(name, []).append(by_input)
+
+    def has_reached(self, name: Hashable) -> bool:
+        """Say whether any result rests on a quantity, as far as the pass has come."""
+        return name in self._terms
+
+    def slopes_by(self, name: Hashable, size: int) -> Slopes:
+        """Return the results' derivatives so far by a quantity that has `size` elements."""
+        matrix = self._sum_of(name) if name in self._terms else _zeros(self._height, size)
+        return Slopes.of_parts(matrix[: self._count], self._loadings, matrix[self._count :])
+
+    def _sum_of(self, name: Hashable) -> Sparse:
+        terms = [_with_height(term, self._height) for term in self._terms[name]]
+        # Adding in pairs copies each number only a few times, however many terms there are.
+        while len(terms) > 1:
+            odd_one = terms[-1:] if len(terms) % 2 else []
+            terms = [first + second for first, second in zip(terms[::2], terms[1::2])] + odd_one
+        self._terms[name] = terms
+        return terms[0]
+
+    def _with_shared_elements(self, by_output: Sparse, derivative: Derivative) -> Sparse:
+        """Give each element that is worth sharing a row of its own, in place of its column."""
+        from scipy.sparse import hstack, vstack
+
+        is_shared = _worth_sharing(by_output, derivative)
+        if is_shared is None:
+            return by_output
+        shared = np.flatnonzero(is_shared)
+        direct = by_output[:, shared]
+        # An element moves a result directly, and through the elements that were shared before it.
+        loadings = direct[: self._count] + self._loadings @ direct[self._count :]
+        self._loadings = hstack([self._loadings, loadings], format="csr")
+        self._height += len(shared)
+        others = _product(by_output, ~is_shared)
+        return vstack([others, picking(shared, len(is_shared))], format="csr")
+
+
+def _worth_sharing(by_output: Sparse, derivative: Derivative) -> Array | None:
+    """Mark the elements that many rows of the pass rest on, and that rest on many others."""
+    matrices: list[Sparse] = [partial for partial in derivative.by.values() if partial.ndim == 2]
+    if not matrices or by_output.shape[0] <= _WORTH_SHARING:
+        return None
+    sources = sum(np.diff(matrix.indptr) for matrix in matrices)
+    if np.max(sources, initial=0) <= _WORTH_SHARING:
+        return None
+    users = np.bincount(by_output.indices, minlength=by_output.shape[1])
+    is_worth_it = users * sources > _WORTH_SHARING * (users + sources)
+    return is_worth_it if is_worth_it.any() else None
+
+
+def _product(by_output: Sparse, partial: Sparse | Array) -> Sparse:
+    """Apply the chain rule to one partial derivative. A vector stands for a diagonal matrix."""
+    if partial.ndim == 2:
+        return by_output @ partial
+    scale = partial.take(by_output.indices)
+    product = by_output.copy()
+    product.data *= scale
+    product.data[scale == 0] = 0  # Not even a NaN passes where there is no way.
+    product.eliminate_zeros()
+    return product
+
+
+def _with_height(matrix: Sparse, height: int) -> Sparse:
+    """Return a matrix with rows of 0 for the elements that have been shared since it was made."""
+    from scipy.sparse import csr_array
+
+    missing = height - matrix.shape[0]
+    if missing == 0:
+        return matrix
+    starts = np.append(matrix.indptr, np.repeat(matrix.indptr[-1], missing))
+    return csr_array((matrix.data, matrix.indices, starts), shape=(height, matrix.shape[1]))
+
+
+def _zeros(height: int, width: int) -> Sparse:
+    from scipy.sparse import csr_array
+
+    return csr_array((height, width))

@@ -1,0 +1,141 @@
+"""The derivatives of many results by one quantity, without a matrix of results × rows.
+
+    Z = own + loadings · shared
+
+`own` holds what the rows do to a result directly, which is mostly within its domain. `shared` has a
+row for each fitted coefficient, and `loadings` says how much each of those moves each result.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from survboot.arrays import Array
+from survboot.arrays.derivatives import Sparse
+
+_NUMBERS_AT_ONCE = 2_000_000  # In a matrix that is formed for some of the results.
+
+
+class Slopes(NamedTuple):
+    """The three sparse matrices of Z, and a mark for each result that has no derivative."""
+
+    own: Sparse  # results × rows
+    loadings: Sparse  # results × shared elements
+    shared: Sparse  # shared elements × rows
+    undefined: Array
+
+    @classmethod
+    def of_parts(cls, own: Sparse, loadings: Sparse, shared: Sparse) -> "Slopes":
+        """Return the slopes without their NaNs. The results that those reach are `undefined`."""
+        own, lacks_own = _without_nans(own)
+        loadings, lacks_loading = _without_nans(loadings)
+        shared, lacks_shared = _without_nans(shared)
+        undefined = lacks_own | lacks_loading | (abs(loadings) @ lacks_shared > 0)
+        return cls(own, loadings, shared, undefined)
+
+    @property
+    def size(self) -> int:
+        """Return the number of results."""
+        return int(self.own.shape[0])
+
+    def of_results(self, places: Array | slice) -> "Slopes":
+        """Return the slopes of some of the results."""
+        return Slopes(self.own[places], self.loadings[places], self.shared, self.undefined[places])
+
+    def times(self, matrix: Sparse) -> "Slopes":
+        """Return Z · matrix, such as the sums over each unit's rows."""
+        return self._replace(own=self.own @ matrix, shared=self.shared @ matrix)
+
+    def dense(self) -> Array:
+        """Return Z itself (results × rows), NaN where undefined. Ask it of a few results only."""
+        values: Array = self.own.toarray() + (self.loadings @ self.shared).toarray()
+        values[self.undefined] = np.nan
+        return values
+
+    def dense_parts(self) -> Iterator[tuple[slice, Array]]:
+        """Yield Z for a few results at a time, with their places."""
+        for places in _stretches(np.full(self.size, self.own.shape[1])):
+            yield places, self.of_results(places).dense()
+
+    def quadratic_form(self, middle: Sparse | Array) -> "QuadraticForm":
+        """Return zᵀ M z for each result's z. A vector stands for a diagonal M, and gives Σ m z².
+
+        M must be symmetric. Both ways below give the same, and the one with less work is taken.
+        """
+        from scipy.sparse import diags_array
+
+        if self.loadings.nnz == 0:
+            values = _form_of_rows(self.own, middle)
+            return QuadraticForm(values, np.abs(values))
+        work_by_result = _pattern(self.loadings) @ np.diff(self.shared.indptr)
+        sharing = np.bincount(self.shared.indices, minlength=self.shared.shape[1])
+        work_of_expanding = sharing.take(self.own.indices).sum() + sharing @ sharing
+        if work_by_result.sum() <= work_of_expanding:
+            return self._multiplied_out(middle, work_by_result)
+        return self._expanded(middle, diags_array(middle) if middle.ndim == 1 else middle)
+
+    def _multiplied_out(self, middle: Sparse | Array, work_by_result: Array) -> "QuadraticForm":
+        """Form z, for a few results at a time."""
+        values = np.empty(self.size)
+        for places in _stretches(np.minimum(work_by_result, self.own.shape[1])):
+            z = self.own[places] + self.loadings[places] @ self.shared
+            values[places] = _form_of_rows(z, middle)
+        return QuadraticForm(values, np.abs(values))
+
+    def _expanded(self, middle: Sparse | Array, matrix: Sparse) -> "QuadraticForm":
+        """With z = o + Sᵀl, add up oᵀM o + 2 oᵀM Sᵀl + lᵀS M Sᵀl. `matrix` is M itself."""
+        to_shared = (matrix @ self.shared.T).tocsr()
+        among_shared = self.shared @ to_shared
+        of_own = _form_of_rows(self.own, middle)
+        crossed = np.empty(self.size)
+        of_shared = np.empty(self.size)
+        for places in _stretches(np.full(self.size, self.shared.shape[0])):
+            loadings = self.loadings[places]
+            crossed[places] = _row_products(self.own[places] @ to_shared, loadings)
+            of_shared[places] = _row_products(loadings @ among_shared, loadings)
+        return QuadraticForm(of_own + 2 * crossed + of_shared, np.abs(of_own) + np.abs(of_shared))
+
+
+class QuadraticForm(NamedTuple):
+    """Each result's value, and the size of the terms behind it, to which its rounding is due."""
+
+    values: Array
+    sizes: Array
+
+
+def _form_of_rows(rows: Sparse, middle: Sparse | Array) -> Array:
+    """Return xᵀ M x for each row x of a matrix."""
+    if middle.ndim == 2:
+        return _row_products(rows @ middle, rows)
+    squares = type(rows)((rows.data**2, rows.indices, rows.indptr), shape=rows.shape)
+    return np.asarray(squares @ middle)
+
+
+def _row_products(first: Sparse, second: Sparse) -> Array:
+    return np.asarray(first.multiply(second).sum(axis=1))
+
+
+def _pattern(matrix: Sparse) -> Sparse:
+    """Return the matrix with 1 in place of each number that it stores."""
+    ones = np.ones(matrix.nnz, np.int64)
+    return type(matrix)((ones, matrix.indices, matrix.indptr), shape=matrix.shape)
+
+
+def _without_nans(matrix: Sparse) -> tuple[Sparse, Array]:
+    """Return a matrix with 0 for what is not finite, and a mark for each row that had such."""
+    marks = np.zeros(matrix.shape[0], bool)
+    places = np.flatnonzero(~np.isfinite(matrix.data))
+    if len(places):
+        marks[np.searchsorted(matrix.indptr, places, side="right") - 1] = True
+        matrix = matrix.copy()
+        matrix.data[places] = 0
+    return matrix, marks
+
+
+def _stretches(numbers: Array) -> Iterator[slice]:
+    """Cut the results into stretches, given how many numbers each result needs."""
+    stretch = np.cumsum(numbers) // _NUMBERS_AT_ONCE
+    starts = np.flatnonzero(np.diff(stretch, prepend=-1)).tolist()
+    for start, stop in zip(starts, [*starts[1:], len(numbers)]):
+        yield slice(start, stop)
