@@ -52,7 +52,12 @@ def _sampling(design: Design) -> Iterator[str]:
             "weight: it is required unless every stage has a `population`, `fraction` or "
             "`probability`. Name the weight column, or write `weight: 1` for an unweighted sample."
         )
-    if design.replicate_weights and (variance.method or variance.stages):
+    if design.replicate_weights and variance.linearises:
+        yield (
+            "variance.method: `linearised` needs the strata and units of the sample, which "
+            "`replicate_weights` do not tell. Remove `method`, or give `stages` in their place."
+        )
+    elif design.replicate_weights and (variance.method or variance.stages):
         yield "variance: `method` and `stages` do not apply to `replicate_weights`. Remove them."
     if stages:
         yield from _stages(design)

@@ -202,6 +202,15 @@ class Method(Variance):
             )
         return self
 
+    @model_validator(mode="after")
+    def _has_replicates_to_average(self) -> Self:
+        if self.linearises and self.point == "replicate-mean":
+            raise ValueError(
+                "`point: replicate-mean` needs replicates, and `linearised` draws none. Remove "
+                "`point`, or use `method: rescaled`."
+            )
+        return self
+
 
 class Study(Model):
     # A whole study file.

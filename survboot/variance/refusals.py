@@ -19,12 +19,15 @@ from survboot.variance.choice import POOLINGS
 from survboot.variance.poolings.refusals import pooling_key
 from survboot.variance.reimputed_twice import MOST_RHO
 
+LINEARISED_VARIANTS = ("reweighted", "naive")
+
 
 def refusals_of_variance(design: Design) -> Iterator[str]:
     """Yield all that keeps a design's `variance` keys from going with its other keys."""
     order = ChainOrder(design)
-    yield from _poisson_sampling(design)
-    yield from _variant(design)
+    of_method = list(_linearisation(design))
+    # Under a variant that linearisation refuses, the remedies of the others would lead astray.
+    yield from of_method or [*_poisson_sampling(design), *_variant(design)]
     if not design.multiple and not order.cycle():
         yield from order.needs_of_later_imputations()
         yield from cycles_through_proratings(order)
@@ -55,6 +58,17 @@ def why_not_dampable(design: Design, rho: float) -> str | None:
             f"`{settings.pooling}`; `pooling: expected-value` has none"
         )
     return None
+
+
+def _linearisation(design: Design) -> Iterator[str]:
+    settings = design.variance
+    if not settings.linearises:
+        return
+    if settings.variant not in LINEARISED_VARIANTS and not design.multiple:
+        yield (
+            f"variance.variant: `{settings.variant}` is defined by a replicate's half-sample, and "
+            "`method: linearised` draws none. Use `variant: reweighted`, or `method: rescaled`."
+        )
 
 
 def _poisson_sampling(design: Design) -> Iterator[str]:
