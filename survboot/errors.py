@@ -58,6 +58,7 @@ WARNING_CODES = (
     "supplied_type",
     "suspect_codes",
     "thin_categories",
+    "thin_linearisation",
     "thin_model",
     "undeclared_implicates",
     "undefined_estimate",

@@ -107,7 +107,7 @@ def _conclude(
         details={
             "model_omits": name_omissions(biasing),
             "flat_replicates": flat.details,
-            "not_linearised": list(figures.obstacles),
+            "not_linearised": list(dict.fromkeys(why for _, why in figures.obstacles)),
         },
         fallbacks=figures.fallbacks,
         scheme=figures.scheme,

@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 from survboot.arrays import Array
 from survboot.engine.failures import FallbackCounts
+from survboot.estimands.estimand import Estimand
 from survboot.replication.scheme import Scheme
 
 
@@ -28,8 +29,8 @@ class RowVariances:
     scheme: Scheme  # As it was used, with any damping.
     fallbacks: FallbackCounts
     is_linearised: Array  # Whether the variance comes from the row's derivatives.
-    # Under `linearised`: why the other rows have none. Each reason names its step.
-    obstacles: tuple[str, ...] = ()
+    # Under `linearised`: the estimands of the other rows, each with a reason that names its step.
+    obstacles: tuple[tuple[Estimand, str], ...] = ()
 
     def copy(self) -> "RowVariances":
         """Return figures whose variances, intervals and flags can be changed in place."""

@@ -98,7 +98,7 @@ class _Estimation:
         others = _Estimation(tabulation.with_estimands(list(obstacles)), self.runner)
         (bootstrap,) = others._by_replication([(settings, notes)], quick)
         figures = with_bootstrap(figures, bootstrap.figures, tabulation.rows_of(list(obstacles)))
-        figures = replace(figures, obstacles=tuple(dict.fromkeys(obstacles.values())))
+        figures = replace(figures, obstacles=tuple(obstacles.items()))
         return _FirstComponent(figures, replace(bootstrap.task, tabulation=tabulation), estimators)
 
     def final_figures(self, first: _FirstComponent, notes: Notes) -> RowVariances:
