@@ -6,8 +6,9 @@ import numpy as np
 import polars as pl
 
 from survboot.arrays import Array
+from survboot.arrays.derivatives import Derivative
 from survboot.chain.deriving_step import DerivationInput, DerivingStep
-from survboot.chain.step import ChainState, StepOutput
+from survboot.chain.step import ChainState, LinearisationPoint, StepOutput
 from survboot.design.columns import Columns
 from survboot.design.derive import Derived
 from survboot.design.variable import Variable
@@ -33,6 +34,10 @@ class ExpressionStep(DerivingStep):
 
     def apply(self, state: ChainState) -> StepOutput:
         return StepOutput({self.name: self._derived.evaluate(state.values)})
+
+    def derivatives(self, point: LinearisationPoint) -> list[Derivative]:
+        """Each operation has its derivative in `design/sql/slopes.py`. No weight enters."""
+        return self._derived.derivatives(point.moving)
 
     def fixed_column(self) -> pl.Series | None:
         return self._derived.column

@@ -15,10 +15,11 @@ import numpy as np
 
 from survboot import limits
 from survboot.arrays import Array
+from survboot.arrays.derivatives import Derivative, NoDerivative
 from survboot.chain.estimating_step import EstimatingStep
 from survboot.chain.full_sample import FullSample
 from survboot.chain.ranked_rows import RankedRows
-from survboot.chain.step import ChainState
+from survboot.chain.step import ChainState, LinearisationPoint
 from survboot.design.variable import Variable
 from survboot.errors import SurvbootError
 from survboot.spec.derive import Derivation, QuantileGroups
@@ -68,6 +69,12 @@ class QuantileGroupsStep(EstimatingStep):
         groups = 1 + count_below(cut_offs, rows.domain, rows.end_to_end(y))
         is_undefined = np.isnan(y) | np.isnan(rows.to_rows(cut_offs[..., 0]))
         return np.where(is_undefined, np.nan, rows.by_sample(groups))
+
+    def derivatives(self, point: LinearisationPoint) -> list[Derivative]:
+        raise NoDerivative(
+            f"{self.key}: quantile groups have no derivative, since a row jumps from one group to "
+            "the next as the cut-offs move"
+        )
 
     def in_full_sample(self, full_sample: ChainState) -> Variable:
         return replace(super().in_full_sample(full_sample), whole=True)

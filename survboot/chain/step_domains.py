@@ -6,12 +6,22 @@ for its unit. A request's domains are those of the full sample, since they give 
 These have no such list, so a replicate may form a domain that the full sample lacks.
 """
 
-from collections.abc import Sequence
+from collections.abc import Collection, Hashable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from survboot.arrays import Array
+from survboot.arrays.derivatives import (
+    WEIGHT,
+    Derivative,
+    NoDerivative,
+    Quantity,
+    Sparse,
+    cells_by_rows,
+    picking,
+    within_cells,
+)
 from survboot.arrays.partition import renumber
 from survboot.arrays.regroup import Regrouped
 from survboot.chain.full_sample import FullSample
@@ -23,7 +33,7 @@ from survboot.design.varying_domains import NO_DOMAIN
 from survboot.imputation.method import Values
 from survboot.spec.estimate import Estimate
 from survboot.statistics import STATISTICS
-from survboot.statistics.statistic import Subject
+from survboot.statistics.statistic import Statistic, Subject
 from survboot.statistics.totals import Total
 
 
@@ -55,9 +65,7 @@ class RowsByDomain:
         `weights` and `variables` are (…, rows). The variables are as for `Statistic.compute`.
         """
         cells = self.counting.cells
-        # A count of rows is the total of a variable that is 1 in every row.
-        kind = Total if request.statistic == "count" else STATISTICS[request.statistic]
-        statistic = kind(Subject(request, sizes=cells.sizes))
+        statistic = self._statistic(request)
         weights = self.counting.pick_weights(self.end_to_end(weights))
         picked = [self.counting.pick(self.end_to_end(values)) for values in variables]
         if not any(np.isnan(values.sum()) for values in picked):
@@ -68,6 +76,48 @@ class RowsByDomain:
             lacks_a_value = cells.sums(np.isnan(values) & (weights != 0)) > 0
             estimates = np.where(lacks_a_value[..., None], np.nan, estimates)
         return estimates
+
+    def _statistic(self, request: Estimate) -> Statistic:
+        # A count of rows is the total of a variable that is 1 in every row.
+        kind = Total if request.statistic == "count" else STATISTICS[request.statistic]
+        return kind(Subject(request, sizes=self.counting.cells.sizes))
+
+    def derivatives(
+        self,
+        of: Hashable,
+        request: Estimate,
+        weights: Array,
+        variables: Sequence[Array],
+        moving: Sequence[Hashable | None],
+    ) -> list[Derivative]:
+        """Return the derivatives of `of`, which gives each row of one sample its domain's estimate.
+
+        `moving` has the name of each of the `variables`, or None for one that does not move.
+        """
+        cells = self.counting.cells
+        size = len(weights)
+        picked = [np.nan_to_num(self.counting.pick(values)) for values in variables]
+        moves = [name is not None for name in moving]
+        slopes = self._statistic(request).derivatives(
+            cells, self.counting.pick_weights(weights), picked, moves
+        )
+
+        # The filler of an empty domain has no weight in any replicate.
+        is_real = self.counting.pick_weights(np.ones(size, bool))
+        by_weight = [np.where(is_real, slope, 0) for slope in slopes.by_weight]
+        by: dict[Hashable, Sparse] = {WEIGHT: cells_by_rows(cells, by_weight, size)}
+        for name, by_value in zip(moving, slopes.by_values):
+            if name is not None and by_value is not None:
+                matrix = cells_by_rows(cells, by_value, size)
+                by[name] = by[name] + matrix if name in by else matrix  # It may stand twice.
+
+        sums = Quantity(f"the sums of {of}")
+        estimates = Quantity(f"the domains' estimates of {of}")
+        return [
+            Derivative(sums, by),
+            Derivative(estimates, {sums: within_cells(slopes.of_terms[:, :1])}),
+            Derivative(of, {estimates: picking(self.domain, cells.count)}),
+        ]
 
     def to_rows(self, by_domain: Array) -> Array:
         """Give each row its domain's value, or NaN if it has none: (…, domains) to (…, rows)."""
@@ -141,6 +191,16 @@ class StepDomains:
         """Return each column under `by`, with the rows that lack it in any of some samples."""
         moving = [(each.name, each.in_samples(values).missing) for each in self._moving_by]
         return [*self._lacking_fixed_level.items(), *moving]
+
+    def refuse_if_moving(self, moving: Collection[str]) -> None:
+        """Raise `NoDerivative` if a variable that moves decides a row's domain."""
+        names = [variable.name for variable in self._moving_by]
+        names += self._where.varying if self._where else []
+        for name in names:
+            if name in moving:
+                raise NoDerivative(
+                    f"its domains rest on `{name}`, which differs between replicates"
+                )
 
     def in_samples(self, weights: Array, values: Values) -> RowsByDomain:
         """Return the rows by domain in other completed samples. Arrays are (…, rows)."""

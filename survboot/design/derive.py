@@ -1,16 +1,18 @@
 """Derived variables: an expression about each row, or its aggregate over a unit."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Hashable, Iterator, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
 import polars as pl
 
 from survboot.arrays import Array
+from survboot.arrays.derivatives import Derivative, NoDerivative, Quantity
 from survboot.design.causes import missing_causes
 from survboot.design.coding import Coded, ordered_levels
 from survboot.design.columns import LARGEST_NUMBER, Columns
 from survboot.design.expression import Expression
+from survboot.design.sql.chain_rule import run_with_slopes
 from survboot.design.sql.terms import (
     EXACT_INTEGER_LIMIT,
     SqlTerm,
@@ -91,6 +93,40 @@ class Derived(Expression):
         `values` holds its inputs' values (…, rows) in those samples, by name.
         """
         return self._aggregate(self._by_row(self.run(self._program, values), values))
+
+    def derivatives(self, moving: Collection[str]) -> list[Derivative]:
+        """Return the derivatives of `evaluate` in the full sample, by the inputs that move.
+
+        A row's value rests on that row's inputs alone. An aggregate then rests on those values.
+        """
+        inputs = {name: variable.values for name, variable in self.variables.items()}
+        try:
+            result, slopes = run_with_slopes(self.text, self._program, inputs, moving)
+        except NoDerivative as obstacle:
+            raise NoDerivative(f"{self.key}: {obstacle}") from None
+        of_rows = self._by_row(result, {})
+        is_missing = np.isnan(of_rows)  # A missing value stays missing.
+        by: dict[Hashable, Array] = {
+            name: np.where(is_missing, 0, slope) for name, slope in slopes.items()
+        }
+        if self.units is None or self.kind is None:
+            return [Derivative(self.name, by)]
+
+        before = Quantity(f"the rows' values under {self.key}")
+        shares = self._shares_of_aggregate(self.units, of_rows)
+        return [Derivative(before, by), *self.units.derivatives(self.name, before, shares)]
+
+    def _shares_of_aggregate(self, units: Units, of_rows: Array) -> Array:
+        """Return the derivative of each row's aggregate by the row's own value.
+
+        A minimum or a maximum moves with the row that holds it, and tied rows share that equally.
+        """
+        if self.kind in ("sum", "count"):
+            return np.ones(self.size)
+        counts = np.ones(self.size)
+        if self.kind != "mean":
+            counts = (of_rows == self._aggregate(of_rows)).astype(float)
+        return counts / np.maximum(units.reduce(np.add, counts), 1)
 
     def note_causes(self, columns: Columns, values: Mapping[str, Array]) -> None:
         """Record in `columns.causes` why each value is missing, in the samples of `values`."""

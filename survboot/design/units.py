@@ -1,11 +1,12 @@
 """The units that a `per` names, such as households, and aggregates over their rows."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 
 import numpy as np
 
 from survboot.arrays import Array
 from survboot.arrays.cached import cached
+from survboot.arrays.derivatives import Derivative, Quantity, cells_by_rows, picking
 from survboot.arrays.layers import Layers
 from survboot.arrays.partition import Partition, first_positions
 from survboot.arrays.unlocked import reduce_at
@@ -112,6 +113,15 @@ class Units:
     def mean(self, values: Array) -> Array:
         """Give each row the mean of its unit's values. `values` and the result are (…, rows)."""
         return self.reduce(np.add, values) / self._partition.sizes.take(self.of_row)
+
+    def derivatives(self, of: Hashable, values: Hashable, shares: Array) -> list[Derivative]:
+        """Return the derivatives of `of`, which gives each row its unit's Σ share × value."""
+        of_units = Quantity(f"the aggregates per {quoted(self.per)}")
+        by_values = cells_by_rows(self._partition, [self._partition.pick(shares)], len(shares))
+        return [
+            Derivative(of_units, {values: by_values}),
+            Derivative(of, {of_units: picking(self.of_row, self.count)}),
+        ]
 
     def first(self, chosen: Array) -> Array:
         """Return, for each row, its unit's first row in the mask `chosen`, or itself if none is."""

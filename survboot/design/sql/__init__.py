@@ -12,6 +12,8 @@ becomes a program of array operations, which runs on the full sample and on the 
     dates.py         text that holds a date or a time
     choices.py       CASE, coalesce, greatest and least
     program.py       the steps that are left to each replicate
+    slopes.py        the derivative of each operation, for linearisation
+    chain_rule.py    the derivatives of a whole program, or the part of it that jumps
 
 A missing value, and whatever is undefined, passes through every operation. Only IS, `coalesce`, and
 an AND or OR that its other side decides, make a known value of it.

@@ -19,6 +19,7 @@ import numpy as np
 import polars as pl
 
 from survboot.arrays import Array
+from survboot.design.sql import slopes
 from survboot.design.sql.inputs import exact_number
 from survboot.design.sql.program import applied
 from survboot.design.sql.terms import MeaningError, SqlTerm, ValueKind, as_long, as_numbers
@@ -31,9 +32,10 @@ def calculation(node: Node, operands: Sequence[SqlTerm]) -> SqlTerm:
     """Return the term of one of the `ON_FLOATS` operators and functions."""
     if node.operator == "round" and len(operands) == 2:
         _require_decimals(operands[1])
+    rule = slopes.OF_ARITHMETIC.get(node.operator)
     exact_function = _WITHOUT_ROUNDING.get(node.operator)
     if exact_function and any(operand.kind is ValueKind.LONG for operand in operands):
-        program = applied(partial(_on_long, exact_function), *map(as_long, operands))
+        program = applied(partial(_on_long, exact_function), *map(as_long, operands), slopes=rule)
         return SqlTerm(node, ValueKind.LONG, program)
     if exact_function and all(operand.exact is not None for operand in operands):
         value = _nan_if_undefined(exact_function, *(operand.exact for operand in operands))
@@ -42,8 +44,10 @@ def calculation(node: Node, operands: Sequence[SqlTerm]) -> SqlTerm:
 
     programs = [as_numbers(operand) for operand in operands]
     if node.operator == "/":
-        programs[1] = applied(_without_zeros, programs[1])
-    return SqlTerm(node, ValueKind.NUMBER, applied(ON_FLOATS[node.operator], *programs))
+        programs[1] = applied(_without_zeros, programs[1], slopes=slopes.unchanged)
+    return SqlTerm(
+        node, ValueKind.NUMBER, applied(ON_FLOATS[node.operator], *programs, slopes=rule)
+    )
 
 
 def _require_decimals(term: SqlTerm) -> None:

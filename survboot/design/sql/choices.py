@@ -14,7 +14,7 @@ import polars as pl
 
 from survboot.arrays import Array
 from survboot.design.coding import Coded
-from survboot.design.sql import dates
+from survboot.design.sql import dates, slopes
 from survboot.design.sql.comparisons import places_in_order, shared_order, text_difference
 from survboot.design.sql.inputs import one_text
 from survboot.design.sql.program import Program, applied
@@ -46,8 +46,10 @@ def case(node: Node, operands: Sequence[SqlTerm]) -> SqlTerm:
         tests[earlier] = applied(_false_where_settled, tests[earlier], tests[later])
 
     def choose(programs: Sequence[Program], is_text: bool) -> Program:
-        function = _case_of_texts if is_text else _case_of_numbers
-        return applied(partial(function, len(tests)), *tests, *programs)
+        if is_text:
+            return applied(partial(_case_of_texts, len(tests)), *tests, *programs)
+        function = partial(_case_of_numbers, len(tests))
+        return applied(function, *tests, *programs, slopes=_slopes_of_case)
 
     return _choice(node, results, choose)
 
@@ -56,7 +58,9 @@ def coalesce(node: Node, operands: Sequence[SqlTerm]) -> SqlTerm:
     """Return the term that gives the first of its operands that is not missing."""
 
     def choose(programs: Sequence[Program], is_text: bool) -> Program:
-        return applied(_first_text if is_text else _first_number, *programs)
+        if is_text:
+            return applied(_first_text, *programs)
+        return applied(_first_number, *programs, slopes=slopes.of_first_equal)
 
     return _choice(node, operands, choose)
 
@@ -69,7 +73,9 @@ def extreme(node: Node, operands: Sequence[SqlTerm]) -> SqlTerm:
         if is_text:
             order = shared_order(operands)
             return applied(partial(_extreme_text, is_greatest, order), *programs)
-        return applied(partial(_extreme_number, is_greatest), *programs)
+        return applied(
+            partial(_extreme_number, is_greatest), *programs, slopes=slopes.of_first_equal
+        )
 
     term = _choice(node, operands, choose)
     if term.mixture is not None:
@@ -170,6 +176,17 @@ def _case(tests: Sequence[Array], results: Sequence[Array], missing: float) -> A
 
 def _case_of_numbers(count: int, *operands: Array) -> Array:
     return _case(operands[:count], operands[count:], np.nan)
+
+
+def _slopes_of_case(
+    result: Array, operands: Sequence[Array], moves: Sequence[bool]
+) -> list[Array | None]:
+    """A CASE moves with the branch that each row takes. Its tests are decisions, and never move."""
+    count = len(operands) // 2
+    branches = range(count + 1)
+    taken = _case(operands[:count], [np.array(branch) for branch in branches], -1)
+    by_tests: list[Array | None] = [None] * count
+    return by_tests + [taken == branch if moves[count + branch] else None for branch in branches]
 
 
 def _case_of_texts(count: int, *operands: Any) -> Coded:

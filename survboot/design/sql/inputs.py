@@ -16,6 +16,7 @@ import polars as pl
 from survboot.arrays import Array
 from survboot.design.coding import Coded
 from survboot.design.columns import Columns
+from survboot.design.sql import slopes
 from survboot.design.sql.dates import shortest_spelling
 from survboot.design.sql.program import Program, VaryingInput, applied, known
 from survboot.design.sql.terms import (
@@ -179,7 +180,7 @@ def _varying_text(node: Node, variable: Variable, columns: Columns) -> SqlTerm:
     assert variable.coded is not None
     name = variable.name
     levels = _levels_as_text(variable.coded, name, columns)
-    text = applied(partial(_with_levels, levels), (VaryingInput(name),))
+    text = applied(partial(_with_levels, levels), (VaryingInput(name),), slopes=slopes.unchanged)
     if name in columns and columns.is_numeric(name) and _are_whole_numbers(levels):
         # Long IDs are imputed as levels, and are numbers all the same.
         numbers = _text_as_long(Coded(np.arange(len(levels)), levels))

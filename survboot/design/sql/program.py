@@ -4,7 +4,7 @@ The steps are in the order of a pocket calculator with a stack: first the operan
 operation. Whatever rests on no imputed value is computed at once, and so is a single `Known` step.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -24,11 +24,17 @@ class VaryingInput(NamedTuple):
     name: str
 
 
+# From an operation's result, its operands, and which of those move with the weights, to its
+# derivative by each operand. None stands for an operand that it does not move with.
+SlopeRule: TypeAlias = Callable[[Any, Sequence[Any], Sequence[bool]], Sequence[Any]]
+
+
 class Operation(NamedTuple):
-    """A function of the last `operands` results."""
+    """A function of the last `operands` results. Without `slopes`, it jumps as they move."""
 
     function: Callable[..., Any]
     operands: int
+    slopes: SlopeRule | None = None
 
 
 Program: TypeAlias = tuple[Known | VaryingInput | Operation, ...]
@@ -39,13 +45,15 @@ def known(values: Any) -> Program:
     return (Known(values),)
 
 
-def applied(function: Callable[..., Any], *operands: Program) -> Program:
+def applied(
+    function: Callable[..., Any], *operands: Program, slopes: SlopeRule | None = None
+) -> Program:
     """Return the program that applies a function to the results of others.
 
     Programs are sent to other processes, so the function cannot be a lambda or a local one.
     """
     steps = [step for operand in operands for step in operand]
-    program = (*steps, Operation(function, len(operands)))
+    program = (*steps, Operation(function, len(operands), slopes))
     if all(isinstance(step, Known) for step in steps):
         return known(run(program, {}))
     return program

@@ -12,6 +12,7 @@ import polars as pl
 
 from survboot.arrays import Array
 from survboot.design.coding import Coded
+from survboot.design.sql import slopes
 from survboot.design.sql.program import Program, applied, known
 from survboot.errors import shorten
 from survboot.spec.syntax import Node
@@ -98,10 +99,10 @@ def decided(is_true: Array, is_false: Array) -> Array:
 def is_missing(term: SqlTerm) -> Program:
     """Return the program that says, in a mask, where a term has no value."""
     if term.is_text:
-        return applied(_has_no_code, term.program)
+        return applied(_has_no_code, term.program, slopes=slopes.flat)
     if term.kind is ValueKind.DECISION:
         return applied(np.logical_not, term.program)
-    return applied(is_nan, term.program)
+    return applied(is_nan, term.program, slopes=slopes.flat)
 
 
 def is_nan(numbers: Array) -> Array:
@@ -127,7 +128,7 @@ def as_numbers(term: SqlTerm) -> Program:
     if term.kind is ValueKind.DECISION:
         return applied(_ones_and_zeros, term.program)
     if term.kind is ValueKind.LONG:
-        return applied(_long_as_floats, term.program)
+        return applied(_long_as_floats, term.program, slopes=slopes.unchanged)
     return term.program
 
 
@@ -138,7 +139,7 @@ def as_long(term: SqlTerm) -> Program:
     if term.exact is not None:
         value = int(term.exact) if term.exact.denominator == 1 else term.exact
         return known(np.array([value], object))
-    return applied(_floats_as_long, as_numbers(term))
+    return applied(_floats_as_long, as_numbers(term), slopes=slopes.unchanged)
 
 
 def nearest_float(number: Any) -> float:
