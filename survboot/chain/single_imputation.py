@@ -13,6 +13,7 @@ import numpy as np
 from survboot.arrays import Array, streams
 from survboot.arrays.block import Block
 from survboot.arrays.cached import cached
+from survboot.arrays.derivatives import Derivative
 from survboot.chain.assignment import (
     Assignment,
     assign_in_full_sample,
@@ -21,9 +22,10 @@ from survboot.chain.assignment import (
 )
 from survboot.chain.clipping import Clipping, warn_of_piling
 from survboot.chain.full_sample import FullSample
+from survboot.chain.imputation_derivatives import derivatives_of_imputation
 from survboot.chain.imputed_variable import ImputedVariable
 from survboot.chain.response import ResponseStatus
-from survboot.chain.step import ChainState, ChainStep, StepOutput, entry_steps
+from survboot.chain.step import ChainState, ChainStep, LinearisationPoint, StepOutput, entry_steps
 from survboot.design.variable import Variable
 from survboot.errors import Notes
 from survboot.imputation.gap_bounds import GapBounds
@@ -115,6 +117,10 @@ class SingleImputation(ChainStep):
             ("failed_replicates", self.name): filled.has_unfilled_gaps[:, None],
         }
         return StepOutput(filled.values, fallbacks)
+
+    def derivatives(self, point: LinearisationPoint) -> list[Derivative]:
+        """A gap's value moves as its expected value does: see `imputation_derivatives.py`."""
+        return derivatives_of_imputation(self.imputed, self.methods, point)
 
     def _fill_one_by_one(self, anew: Array, block: Block, values: Values, keys: Array) -> _Filled:
         """Fill each replicate on its own. Those marked `anew` get an assignment of their own."""

@@ -5,17 +5,20 @@ error. Each imputation class has its own general mean, so a *cluster* here is th
 that lies in one class.
 """
 
+from collections.abc import Hashable
+
 import numpy as np
 
 from survboot.arrays import Array
 from survboot.arrays.block import Block
+from survboot.arrays.derivatives import Derivative, NoDerivative
 from survboot.arrays.partition import Partition, renumber_pairs
 from survboot.arrays.solve import divide
 from survboot.design.predictors import Predictors
 from survboot.design.sample import SamplingStage
 from survboot.imputation.classes import ImputationClasses
 from survboot.imputation.linear import LinearImputation
-from survboot.imputation.method import Values
+from survboot.imputation.method import MovingInputs, Values
 
 
 def _eblup(
@@ -112,6 +115,13 @@ class ClusterMean(LinearImputation):
         in_full_sample = self._predict(self._full_sample_means, None)
         failed = self.classes.gaps.sums(is_undefined) > 0
         return np.where(is_undefined, in_full_sample, predicted), failed
+
+    def derivatives(self, inputs: MovingInputs, of: Hashable) -> list[Derivative]:
+        """Refuse, since a replicate's β rests on the PSUs' factors, and not on the rows' alone."""
+        raise NoDerivative(
+            f"{self.classes.key}: `cluster-mean` weights whole first-stage units in each "
+            "replicate, which the rows' linearised values cannot express"
+        )
 
     def residuals(self, responses: Array) -> Array:
         """Return the responses (responses × respondents) less their clusters' means.

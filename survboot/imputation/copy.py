@@ -1,11 +1,14 @@
 """Imputation by copying: a gap takes its row's value of another column, such as last year's."""
 
+from collections.abc import Hashable
+
 import numpy as np
 
 from survboot.arrays import Array
 from survboot.arrays.block import Block
+from survboot.arrays.derivatives import Derivative, NoDerivative
 from survboot.design.variable import Variable, recoding
-from survboot.imputation.method import SingleMethod, Values
+from survboot.imputation.method import MovingInputs, SingleMethod, Values
 
 
 class Copy(SingleMethod):
@@ -33,6 +36,18 @@ class Copy(SingleMethod):
             copied = target_code.take(copied.astype(np.intp))
         failed = np.zeros((1, self.classes.count), bool)
         return copied, failed
+
+    def derivatives(self, inputs: MovingInputs, of: Hashable) -> list[Derivative]:
+        """A gap's value moves as its source does, and with nothing else."""
+        (source,) = self.predictors.variables
+        if source not in inputs.variables:
+            return [Derivative(of, {})]
+        if self._source.coded is not None:
+            raise NoDerivative(
+                f"{self.classes.key}.from: `{source}` is text that differs between replicates, so "
+                "a copied value can jump from one level to another"
+            )
+        return [Derivative(of, {source: self.classes.is_gap.astype(float)})]
 
     def residuals(self, responses: Array) -> Array:
         """Return each answer less the source's value (1 × respondents), or zeros for text."""

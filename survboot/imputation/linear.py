@@ -6,18 +6,20 @@ The model is y = xᵀβ + ε, and the variance of ε is σ²v. With the responde
     ratio:          β = Σ d y / Σ d x,         and v = |x|
 """
 
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable
 
 import numpy as np
 
 from survboot.arrays import Array
 from survboot.arrays.block import Block
+from survboot.arrays.derivatives import Derivative
 from survboot.arrays.partition import Partition
 from survboot.arrays.solve import Factorised, divide
 from survboot.design.predictors import Predictors
 from survboot.design.sample import LinkedWaves, SamplingStage
 from survboot.imputation.classes import ImputationClasses
-from survboot.imputation.method import SingleMethod, Values
+from survboot.imputation.linear_derivatives import derivatives_of_fitted
+from survboot.imputation.method import MovingInputs, SingleMethod, Values
 from survboot.imputation.regressors import Regressors
 
 
@@ -181,6 +183,10 @@ class LinearImputation(SingleMethod):
         at_respondents, at_gaps = self.fit.regressors.matrices(values)
         coefficients, singular = self.refitted(block, at_respondents, values)
         return self.fitted(self.classes.gaps, coefficients, at_gaps), singular
+
+    def derivatives(self, inputs: MovingInputs, of: Hashable) -> list[Derivative]:
+        """A fitted value moves by xᵀ∂β + βᵀ∂x. `linear_derivatives.py` gives ∂β."""
+        return derivatives_of_fitted(self.fit, inputs, of)
 
     def refitted(
         self, block: Block | None, at_respondents: Array, values: Values

@@ -1,7 +1,7 @@
 """The base classes of the imputation methods: what each declares, and what a single one gives."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +9,7 @@ import numpy as np
 from survboot.arrays import Array
 from survboot.arrays.block import Block
 from survboot.arrays.cached import cached
+from survboot.arrays.derivatives import Derivative, NoDerivative
 from survboot.design.predictors import Predictors
 from survboot.imputation.classes import ImputationClasses
 from survboot.imputation.gap_bounds import EligibleRespondents, GapBounds
@@ -99,6 +100,15 @@ class ModelErrors(NamedTuple):
     method: ImputationMethod
 
 
+class MovingInputs(NamedTuple):
+    """The names of what moves a method's expected values, for linearisation. All run over rows."""
+
+    fit_weights: Hashable
+    answers: Hashable | None  # None unless the variable is derived from others that move.
+    errors: ModelErrors | None  # None unless the second component is wanted.
+    variables: frozenset[str]
+
+
 class SingleMethod(ImputationMethod, ABC):
     """A method that gives each gap one value.
 
@@ -113,6 +123,13 @@ class SingleMethod(ImputationMethod, ABC):
     @abstractmethod
     def expected(self, block: Block | None, values: Values) -> tuple[Array, Array]:
         """Return each gap's expected value under the block's fit, and the classes that failed."""
+
+    def derivatives(self, inputs: MovingInputs, of: Hashable) -> list[Derivative]:
+        """Return the derivatives of `expected`, or raise `NoDerivative` if it jumps.
+
+        The last is that of the quantity `of`. It runs over all rows, and is 0 but at the gaps.
+        """
+        raise NoDerivative(f"{self.classes.key}: `{self.classes.rule.method}` has no derivative")
 
     def impute(self, block: Block | None, values: Values, uniforms: Array) -> tuple[Array, Array]:
         """Return each gap's imputed value, and the classes that failed.

@@ -80,6 +80,38 @@ class Regressors:
         at_gaps = self._matrix(self.classes.gaps, current)
         return at_respondents, at_gaps
 
+    def scale_of(self, column: int) -> Array:
+        """Return what multiplies a column's predictor in each class, which is 0 where inactive."""
+        return self._scale[column]
+
+    def sparse_columns(self, members: Partition, matrix: Array) -> list[Array]:
+        """Return the columns that have a coefficient, with the indicators not centred.
+
+        They give the same fitted values. An indicator is then 0 at most entries, so a derivative
+        needs little memory however many levels a predictor has.
+        """
+        if self.ratio:
+            return [matrix[1]]
+        columns = list(matrix)
+        for column, shift in self._shifts_of_indicators().items():
+            columns[column] = matrix[column] + members.spread(shift)
+        return columns
+
+    def from_sparse_columns(self) -> Array:
+        """Return T (classes, columns, columns): an entry's x is T times its `sparse_columns`."""
+        change = np.tile(np.eye(1 + len(self.terms)), (self.classes.count, 1, 1))
+        for column, shift in self._shifts_of_indicators().items():
+            change[:, column, 0] = -shift
+        return change
+
+    def _shifts_of_indicators(self) -> dict[int, Array]:
+        """Return, by column, what centring took off each indicator in each class."""
+        return {
+            column: self._centre[column] * self._scale[column]
+            for column, term in enumerate(self.terms, 1)
+            if term.level is not None
+        }
+
     def _matrix(self, members: Partition, current: Mapping[str, Array]) -> Array:
         """Return the standardised matrix of some `members`: the respondents, or the gaps."""
         matrix = self._raw_matrix(members, current)
