@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 
 from survboot.arrays import Array
+from survboot.arrays.derivatives import Derivative, sparse_matrix
+from survboot.chain.step import LinearisationPoint
 from survboot.design.sample import LinkedWaves
 from survboot.errors import SurvbootError
 from survboot.estimands.comparisons import compare, comparison_gradients, comparison_kind
@@ -97,6 +99,19 @@ class AcrossWaves(Composite):
             return np.where(np.isfinite(by_wave), 1 / self.span, np.nan)
         later, earlier = by_wave
         return np.array(comparison_gradients(comparison_kind(self.request), later, earlier))
+
+    def derivatives(self, point: LinearisationPoint) -> list[Derivative]:
+        """Return the `slopes`, each in the place of its row and of the row of `base`."""
+        slopes = self.slopes(self.base.evaluate(point.block.weights[0], {}))
+        terms = len(self.statistic.terms)
+        rows = np.arange(self.size).reshape(-1, terms)
+        rows_of_base = self.places[..., None] * terms + np.arange(terms)
+        # A row that lacks a wave is undefined. Its NaN is put on the latest wave, which it has.
+        lacks_wave = self.places[..., None] < 0
+        slopes = np.where(lacks_wave, np.nan, slopes)
+        rows_of_base = np.where(lacks_wave, rows_of_base[0], rows_of_base)
+        matrix = sparse_matrix(slopes, rows, rows_of_base, (self.size, self.base.size))
+        return [Derivative(self, {self.base: matrix})]
 
     def sum_over_waves(self, values: Array) -> Array:
         """Add up a value of each row of `base`, over the waves that enter each row."""

@@ -4,17 +4,19 @@ The estimates need not have the same `by` columns. One by region and sex, divide
 alone, gives a result for each region and sex.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from survboot.arrays import Array
+from survboot.arrays.derivatives import Derivative, Sparse, sparse_matrix
+from survboot.chain.step import LinearisationPoint
 from survboot.errors import SurvbootError
 from survboot.estimands.composite import Composite, MatchedDomains, distinct_names
 from survboot.estimands.estimand import Estimand
 from survboot.spec.estimate import Estimate
-from survboot.spec.formula import evaluate, names_in
+from survboot.spec.formula import evaluate, names_in, slopes_of_formula
 
 # A domain as its pairs of a column and a level, so that the order of `by` does not matter.
 _DomainKey = frozenset[tuple[str, str]]
@@ -107,14 +109,34 @@ class FormulaEstimand(Composite):
 
     def combine(self, results: Sequence[Array]) -> Array:
         """Return the formula's values (…, domains), given the estimates of its parts."""
+        return evaluate(self._formula, self._values_of_names(results))
+
+    def _values_of_names(self, results: Sequence[Array]) -> dict[str, Array]:
+        """Return the value (…, domains) of each name, given the estimates of the parts."""
         leading_shape = np.broadcast_shapes(*(result.shape[:-1] for result in results))
         # A last row of NaN is what the position −1 finds.
         padded = [*results, np.full(1, np.nan)]
         blocks = [np.broadcast_to(block, (*leading_shape, block.shape[-1])) for block in padded]
         all_rows = np.concatenate(blocks, -1)
         names = names_in(self._formula)
-        values = {name: all_rows[..., rows] for name, rows in zip(names, self._input_rows)}
-        return evaluate(self._formula, values)
+        return {name: all_rows[..., rows] for name, rows in zip(names, self._input_rows)}
+
+    def derivatives(self, point: LinearisationPoint) -> list[Derivative]:
+        """Return the formula's slope by each name, in the place of the row that the name takes."""
+        results = [part.evaluate(point.block.weights[0], {}) for part in self.parts]
+        by_name = slopes_of_formula(self._formula, self._values_of_names(results))
+        slopes = np.array([by_name[name] for name in names_in(self._formula)])
+        rows = np.arange(self.size)
+
+        by: dict[Hashable, Sparse] = {}
+        first_row = 0
+        for part in self.parts:
+            rows_of_part = self._input_rows - first_row
+            is_in_part = (rows_of_part >= 0) & (rows_of_part < part.size)
+            of_part = np.where(is_in_part, slopes, 0)
+            by[part] = sparse_matrix(of_part, rows, rows_of_part, (self.size, part.size))
+            first_row += part.size
+        return [Derivative(self, by)]
 
     def rows_resting_on(self, marks: Sequence[Array]) -> Array:
         """Mark the rows that rest on a marked row of a part. `marks` has an array for each part."""

@@ -13,8 +13,10 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from survboot.arrays import Array
+from survboot.arrays.derivatives import Derivative, Quantity, Sparse, sparse_matrix
 from survboot.arrays.solve import divide
 from survboot.chain.full_sample import FullSample
+from survboot.chain.step import LinearisationPoint
 from survboot.errors import Notes, SurvbootError
 from survboot.estimands.composite import Composite
 from survboot.spec.estimate import Estimate
@@ -80,12 +82,16 @@ class Independence(Composite):
 
     def _shares(self, counts: Array) -> Array:
         """Turn the counts (…, their result rows) into each table's shares (…, domains, cells)."""
+        tables = self._tables(counts)
+        return divide(tables, tables.sum(-1, keepdims=True))
+
+    def _tables(self, counts: Array) -> Array:
+        """Arrange the counts (…, their result rows) as tables (…, domains, cells)."""
         leading_shape = counts.shape[:-1]
         domains, rows, columns = self._shape
         tables = np.zeros((*leading_shape, domains * rows, columns))
         tables[..., self._stacked_rows, :] = counts.reshape(*leading_shape, -1, columns)
-        tables = tables.reshape(*leading_shape, domains, -1)
-        return divide(tables, tables.sum(-1, keepdims=True))
+        return tables.reshape(*leading_shape, domains, -1)
 
     def take_contrasts_at(self, table: Array, sizes: Array) -> None:
         """Set `table`, and compute each domain's contrasts and Pearson's statistic from it.
@@ -110,6 +116,45 @@ class Independence(Composite):
         first, second = self._pairs
         sums = contrasts[..., first] + contrasts[..., second]
         return self.to_rows(np.concatenate([contrasts, sums], -1))
+
+    def derivatives(self, point: LinearisationPoint) -> list[Derivative]:
+        """A contrast c = Σ l N / Σ N has the derivative (l − c) / Σ N by a cell's count N.
+
+        The loadings l are the full sample's in every replicate, and so are constants.
+        """
+        (counts,) = self.parts
+        tables = self._tables(counts.evaluate(point.block.weights[0], {}))
+        totals = tables.sum(-1)[:, None, None]
+        contrasts = divide(tables[:, None, :] @ self._loadings, totals)
+        slopes = divide(self._loadings - contrasts, totals)  # (domains, cells, contrasts)
+
+        domains, rows, columns = self._shape
+        k = self._contrast_count
+        cell_of_count = (self._stacked_rows[:, None] * columns + np.arange(columns)).ravel()
+        domain_of_count = cell_of_count // (rows * columns)
+        by_counts = sparse_matrix(
+            slopes.reshape(-1, k)[cell_of_count],
+            domain_of_count[:, None] * k + np.arange(k),
+            np.arange(counts.size)[:, None],
+            (domains * k, counts.size),
+        )
+        of_tables = Quantity(f"the contrasts of {self.key}")
+        return [
+            Derivative(of_tables, {counts: by_counts}),
+            Derivative(self, {of_tables: self._rows_by_contrasts()}),
+        ]
+
+    def _rows_by_contrasts(self) -> Sparse:
+        """Return the matrix that makes the rows from the contrasts: each alone, then each pair."""
+        k = self._contrast_count
+        first, second = self._pairs
+        of_pairs = k + np.arange(len(first))
+        row = np.concatenate([np.arange(k), of_pairs, of_pairs])
+        contrast = np.concatenate([np.arange(k), first, second])
+        domain = np.arange(self.domains.count)[:, None]
+        rows = domain * len(self.statistic.terms) + row
+        shape = (self.size, self.domains.count * k)
+        return sparse_matrix(np.ones(1), rows, domain * k + contrast, shape)
 
     @property
     def shown_rows(self) -> Array:

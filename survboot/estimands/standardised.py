@@ -6,11 +6,14 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from survboot.arrays import Array
+from survboot.arrays.derivatives import Derivative, sparse_matrix
 from survboot.arrays.partition import Partition
 from survboot.chain.full_sample import FullSample
+from survboot.chain.step import LinearisationPoint
 from survboot.design.coding import match_level
 from survboot.errors import Notes, SurvbootError, quoted
 from survboot.estimands.composite import Composite
+from survboot.estimands.derivatives import with_comparisons
 from survboot.spec.estimate import Estimate
 
 # For each column under `standardise`, the share of each of its levels in the standard population.
@@ -71,6 +74,19 @@ class Standardised(Composite):
         sums = self._cells_by_domain.sums(self._cells_by_domain.pick(weighted))
         sums = np.where(self._lacks_a_cell, np.nan, sums)
         return self.to_rows(sums.swapaxes(-1, -2))
+
+    def derivatives(self, point: LinearisationPoint) -> list[Derivative]:
+        """The derivative of Σ sₖθₖ by θₖ is the share sₖ."""
+        (by_cell,) = self.parts
+        terms = len(self.statistic.terms)
+        cell = self._cells_by_domain.rows[:, None]
+        domain = self._cells_by_domain.cells[:, None]
+        shares = np.where(self._lacks_a_cell[domain], np.nan, self._shares[cell])
+        rows = domain * terms + np.arange(terms)
+        rows_of_cells = cell * terms + np.arange(terms)
+        shape = (self.domains.count * terms, by_cell.size)
+        matrix = sparse_matrix(shares, rows, rows_of_cells, shape)
+        return with_comparisons(self, {by_cell: matrix}, point.block.weights[0])
 
 
 def _share_of_cell(cell: Mapping[str, str], standard: _Standard) -> float:
