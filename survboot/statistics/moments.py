@@ -12,7 +12,7 @@ from survboot.arrays import Array
 from survboot.arrays.partition import Partition
 from survboot.arrays.solve import divide
 from survboot.design.predictors import Term, model_matrix
-from survboot.statistics.statistic import Statistic, Subject
+from survboot.statistics.statistic import EntrySlopes, Statistic, Subject
 
 # A variable counts as constant if its sum of squares about the weighted mean is below this share of
 # that about the unweighted one. What is left is then only rounding.
@@ -50,6 +50,21 @@ class PopulationVariance(Statistic):
         variance = (mean_square - mean**2) * correction
         return variance[..., None]
 
+    def derivatives(
+        self, cells: Partition, weights: Array, values: Sequence[Array], moves: Sequence[bool]
+    ) -> EntrySlopes:
+        """With d = y − ȳ and m = Σ w d² / Σ w, the variance has the derivatives
+
+        n / (n − 1) · (d² − m) / Σ w    by an entry's weight
+        n / (n − 1) · 2 w d / Σ w       by its value
+        """
+        d = _deviations(cells, weights, values[0])
+        total_weight = cells.sums(weights)
+        m = divide(cells.dot(weights, d**2), total_weight)
+        scale = divide(self._correction_by_domain, total_weight)
+        by_value = [2 * weights * d] if moves[0] else None
+        return EntrySlopes(scale[:, None, None], [d**2 - cells.spread(m)], [by_value])
+
 
 class StandardDeviation(PopulationVariance):
     """The square root of the population variance."""
@@ -58,6 +73,27 @@ class StandardDeviation(PopulationVariance):
         variance = super().compute(cells, weights, values)
         # Rounding, or negative weights, can take the variance below 0.
         return np.sqrt(np.maximum(variance, 0))
+
+    def derivatives(
+        self, cells: Partition, weights: Array, values: Sequence[Array], moves: Sequence[bool]
+    ) -> EntrySlopes:
+        """The derivatives of a standard deviation s are those of the variance, over 2 s.
+
+        Where a cell's values are all equal, s is 0 under any weights, and has no derivative by the
+        values. Where negative weights take the variance below 0, s stays 0.
+        """
+        of_variance = super().derivatives(cells, weights, values, moves)
+        d = _deviations(cells, weights, values[0])
+        variance = of_variance.of_terms[:, 0, 0] * cells.dot(weights, d**2)
+        by_variance = divide(0.5, np.sqrt(np.maximum(variance, 0)), 0)
+        is_constant = cells.sums(d != 0) == 0
+        # Such a cell's slopes by the weights are 0 already, and the NaN by its values must pass.
+        by_variance[is_constant] = 1
+        by_values = of_variance.by_values
+        if moves[0]:
+            by_values = [[np.where(cells.spread(is_constant), np.nan, 2 * weights * d)]]
+        of_terms = of_variance.of_terms * by_variance[:, None, None]
+        return EntrySlopes(of_terms, of_variance.by_weight, by_values)
 
 
 class Correlation(Statistic):
@@ -89,6 +125,40 @@ class Correlation(Statistic):
         root_s_xx = np.sqrt(np.where(x_varies, s_xx, 0))
         root_s_yy = np.sqrt(np.where(y_varies, s_yy, 0))
         return divide(s_xy, root_s_xx * root_s_yy)[..., None]
+
+    def derivatives(
+        self, cells: Partition, weights: Array, values: Sequence[Array], moves: Sequence[bool]
+    ) -> EntrySlopes:
+        """With u = (x − x̄)/√Sxx and v = (y − ȳ)/√Syy, the correlation r has the derivatives
+
+        u v − r (u² + v²)/2    by an entry's weight
+        w (v − r u)/√Sxx       by its x
+        w (u − r v)/√Syy       by its y
+        """
+        correlation = self.compute(cells, weights, values)[:, 0]
+        is_defined = np.isfinite(correlation)
+        r = cells.spread(np.where(is_defined, correlation, 0))
+
+        def standardised(variable: Array) -> tuple[Array, Array]:
+            deviations = _deviations(cells, weights, variable)
+            squares = np.where(is_defined, cells.dot(weights, deviations**2), 1)
+            root = cells.spread(np.sqrt(squares))
+            return deviations / root, root
+
+        u, root_s_xx = standardised(values[0])
+        v, root_s_yy = standardised(values[1])
+        by_weight = u * v - r * (u**2 + v**2) / 2
+        by_x = [weights * (v - r * u) / root_s_xx] if moves[0] else None
+        by_y = [weights * (u - r * v) / root_s_yy] if moves[1] else None
+        of_terms = np.where(is_defined, 1, np.nan)[:, None, None]
+        return EntrySlopes(of_terms, [by_weight], [by_x, by_y])
+
+
+def _deviations(cells: Partition, weights: Array, values: Array) -> Array:
+    """Return each value less its cell's weighted mean. In a constant cell that is exactly 0."""
+    from_first = values - values.take(cells.starts.take(cells.cells))
+    means = divide(cells.dot(weights, from_first), cells.sums(weights), 0)
+    return from_first - cells.spread(means)
 
 
 def _products_of_one_x_and_y(cells: Partition, weights: Array, x: Array, y: Array) -> Array:

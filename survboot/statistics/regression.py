@@ -4,17 +4,19 @@ Each is fitted on centred columns, which keeps digits where the values are far f
 coefficients are then turned back into those of the original columns.
 """
 
+from abc import abstractmethod
 from collections.abc import Sequence
 
 import numpy as np
 
 from survboot.arrays import Array
-from survboot.arrays.logistic import fit_logistic
+from survboot.arrays.derivatives import NoDerivative
+from survboot.arrays.logistic import expit, fit_logistic
 from survboot.arrays.partition import Partition
 from survboot.arrays.solve import Factorised
 from survboot.design.predictors import Term, model_matrix
 from survboot.statistics.moments import centre_in_place
-from survboot.statistics.statistic import Statistic, Subject
+from survboot.statistics.statistic import EntrySlopes, Statistic, Subject
 
 # The outcome, as a column of a model matrix. Its name is one that no predictor can have.
 _OUTCOME = Term("", None, "")
@@ -37,6 +39,65 @@ class _Regression(Statistic):
 
     def _predictors_by_name(self, values: Sequence[Array]) -> dict[str, Array]:
         return dict(zip(self.request.predictors, values[1:]))
+
+    @abstractmethod
+    def _mean_and_slope(self, linear: Array) -> tuple[Array, Array | float]:
+        """Return the outcome's fitted mean μ and its derivative μ′, given each entry's xᵀβ."""
+
+    def derivatives(
+        self, cells: Partition, weights: Array, values: Sequence[Array], moves: Sequence[bool]
+    ) -> EntrySlopes:
+        """Differentiate Σ w (y − μ) x = 0 at its solution β (Binder 1983).
+
+        With J = Σ w μ′ x xᵀ, the residual e = y − μ and h = J⁻¹x, β has the derivatives
+
+            e h                            by an entry's weight
+            w h                            by its outcome
+            w (e · column j of J⁻¹ − μ′ βⱼ h)    by its numeric predictor j
+        """
+        columns_that_move = self._columns_that_move(moves)
+        coefficients = self.compute(cells, weights, values)
+        is_defined = np.isfinite(coefficients)
+        beta = np.where(is_defined, coefficients, 0)
+
+        x = model_matrix(self._predictor_terms, self._predictors_by_name(values), len(cells))
+        centres = centre_in_place(cells, x)
+        beta[:, 0] += np.vecdot(beta, centres)
+        mean, slope = self._mean_and_slope(cells.predict(beta, x))
+        residuals = values[0] - mean
+        inverse = _inverse_for_original_columns(cells.cross_products(weights * slope, x), centres)
+        h = _times_matrix_of_cell(cells, inverse, x)
+
+        by_values: list[Array | None] = [weights * h if moves[0] else None]
+        for column in columns_that_move:
+            if column is None:
+                by_values.append(None)
+                continue
+            by_predictor = residuals * cells.spread(inverse[:, :, column].T)
+            by_predictor -= slope * cells.spread(beta[:, column]) * h
+            # A predictor that is 0 throughout a cell would enter the model as soon as it moved.
+            by_predictor *= weights * cells.spread(np.where(is_defined[:, column], 1, np.nan))
+            by_values.append(by_predictor)
+        h *= residuals
+        of_terms = np.eye(len(self.terms)) * np.where(is_defined, 1, np.nan)[:, :, None]
+        return EntrySlopes(
+            of_terms, list(h), [each if each is None else list(each) for each in by_values]
+        )
+
+    def _columns_that_move(self, moves: Sequence[bool]) -> list[int | None]:
+        """Return each predictor's column in the model matrix, or None if it does not move."""
+        column_of: dict[str, int] = {}
+        moving = {name for name, does in zip(self.request.predictors, moves[1:]) if does}
+        for column, term in enumerate(self._predictor_terms, 1):
+            if term.variable not in moving:
+                continue
+            if term.level is not None:
+                raise NoDerivative(
+                    f"the predictor `{term.variable}` is categorical, and a row's level of it "
+                    "differs between replicates"
+                )
+            column_of[term.variable] = column
+        return [column_of.get(name) for name in self.request.predictors]
 
 
 class LinearRegression(_Regression):
@@ -66,6 +127,9 @@ class LinearRegression(_Regression):
         undefined = _undefined_coefficients(system.dropped, absent)
         return np.where(undefined, np.nan, coefficients)
 
+    def _mean_and_slope(self, linear: Array) -> tuple[Array, Array | float]:
+        return linear, 1.0
+
 
 class LogisticRegression(_Regression):
     """Weighted maximum likelihood gives the β that solves Σ w (y − expit(xᵀβ)) x = 0.
@@ -91,6 +155,33 @@ class LogisticRegression(_Regression):
 
         undefined = _undefined_coefficients(fit.dropped, absent) | fit.separated[..., None]
         return np.where(undefined, np.nan, coefficients)
+
+    def _mean_and_slope(self, linear: Array) -> tuple[Array, Array | float]:
+        probability = expit(linear)
+        return probability, probability * (1 - probability)
+
+
+def _inverse_for_original_columns(information: Array, centres: Array) -> Array:
+    """Return the matrix (cells, p, p) that turns a change in the score into one in β.
+
+    The score and `information` are those of the centred columns, and β is that of the original
+    ones. The two sets of coefficients differ only in the intercept.
+    """
+    identity = np.eye(information.shape[-1])
+    inverse = Factorised(information).solve(identity[:, None, :]).swapaxes(0, 1)
+    inverse[:, 0, :] -= (centres[:, None, :] @ inverse)[:, 0, :]
+    return inverse
+
+
+def _times_matrix_of_cell(cells: Partition, matrices: Array, x: Array) -> Array:
+    """Multiply each entry's vector in `x` (p, entries) by its cell's matrix (cells, p, p)."""
+    if cells.count == 1:
+        return matrices[0] @ x
+    products = np.empty(x.shape)
+    for members, entries, _ in cells.padded:
+        in_bucket = matrices[members] @ x.take(entries, axis=-1).swapaxes(0, 1)
+        products[:, entries] = in_bucket.swapaxes(0, 1)
+    return products
 
 
 def _scale_in_place(cells: Partition, matrix: Array, centres: Array) -> Array:
