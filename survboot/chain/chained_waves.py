@@ -18,8 +18,11 @@ import numpy as np
 
 from survboot.arrays import Array
 from survboot.arrays.block import Block
+from survboot.arrays.derivatives import Derivative
 from survboot.chain.deriving_step import DerivingStep
-from survboot.chain.step import ChainState, ChainStep, StepOutput, run_chain
+from survboot.chain.single_imputation import SingleImputation, single_imputations
+from survboot.chain.step import ChainState, ChainStep, LinearisationPoint, StepOutput, run_chain
+from survboot.chain.wave_derivatives import derivatives_of_turns
 from survboot.design.previous import from_earlier_rows
 from survboot.design.recoding import Recoding
 from survboot.imputation.method import Fallbacks
@@ -130,6 +133,24 @@ class ChainedWaves(ChainStep):
             for name, by_row in completed.items():
                 _put_columns(by_row, turn.rows, self._in_joint_codes(name, turn, output))
         return StepOutput(completed, _of_all_waves(fallbacks))
+
+    def derivatives(self, point: LinearisationPoint) -> list[Derivative]:
+        """Apply the chain rule from wave to wave: see `wave_derivatives.py`.
+
+        The `ModelErrors` in them are those of each wave's own methods, and run over that wave's
+        rows. `imputations_by_wave` gives those methods, and their rows in the joint sample.
+        """
+        moving = point.moving.intersection(self.varying_inputs)
+        return derivatives_of_turns(self.turns, self.outputs, point._replace(moving=moving))
+
+    def imputations_by_wave(self) -> list[tuple[SingleImputation, Array]]:
+        """Return each wave's own imputations, with the wave's rows in the joint sample.
+
+        For a pair (step, rows), row i of any method in `step.methods`, and element i of its
+        `ModelErrors`, is row `rows[i]` of the joint sample. The methods of `entry_steps` are
+        others, and no derivative is by their errors.
+        """
+        return [(step, turn.rows) for turn in self.turns for step in single_imputations(turn.steps)]
 
     def _in_joint_codes(self, name: str, turn: WaveTurn, output: StepOutput) -> Array:
         """Return one wave's values of a variable. Where none can differ, they are the sample's."""

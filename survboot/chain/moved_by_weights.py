@@ -8,12 +8,14 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from survboot.arrays.derivatives import Derivative
 from survboot.chain.chained_waves import ChainedWaves
 from survboot.chain.deriving_step import DerivingStep
 from survboot.chain.full_sample import FullSample
 from survboot.chain.step import (
     ChainState,
     ChainStep,
+    LinearisationPoint,
     StepOutput,
     entry_steps_in_rounds,
     steps_behind,
@@ -68,10 +70,19 @@ class _KeptImputations(ChainStep):
         self.varying_inputs = [name]
         self._completed = data.completed[name].values
         self._gaps = np.zeros(data.sample.size, bool)
+        self._derived = data.completed[name]
         if name in data.imputed:
             self._gaps = data.imputed[name].status.gaps[name]
+            self._derived = data.imputed[name].response.observed[name]
 
     def apply(self, state: ChainState) -> StepOutput:
         derived = state.values[self.name]
         is_kept = self._gaps | np.isnan(derived)
         return StepOutput({self.name: np.where(is_kept, self._completed, derived)})
+
+    def derivatives(self, point: LinearisationPoint) -> list[Derivative]:
+        """A kept value has the derivative 0, and any other that of the derived value."""
+        if self.name not in point.moving:
+            return [Derivative(self.name, {})]
+        is_kept = self._gaps | self._derived.missing
+        return [Derivative(self.name, {self.name: np.where(is_kept, 0.0, 1.0)})]

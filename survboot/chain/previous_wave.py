@@ -11,8 +11,9 @@ from dataclasses import replace
 import polars as pl
 
 from survboot.arrays import Array
+from survboot.arrays.derivatives import Derivative, picking
 from survboot.chain.deriving_step import DerivationInput, DerivingStep
-from survboot.chain.step import ChainState, StepOutput
+from survboot.chain.step import ChainState, LinearisationPoint, StepOutput
 from survboot.design.columns import Columns
 from survboot.design.derive import Derived
 from survboot.design.previous import (
@@ -62,6 +63,12 @@ class PreviousWaveStep(DerivingStep):
     def apply(self, state: ChainState) -> StepOutput:
         in_own_wave = self._recoding.apply(self._source.evaluate(state.values))
         return StepOutput({self.name: from_earlier_rows(in_own_wave, self._earlier_row)})
+
+    def derivatives(self, point: LinearisationPoint) -> list[Derivative]:
+        """A row's value moves as the expression does in its unit's earlier row."""
+        from_earlier_row = picking(self._earlier_row, len(self._earlier_row))
+        in_own_wave = self._source.derivatives(point.moving)
+        return [*in_own_wave, Derivative(self.name, {self.name: from_earlier_row})]
 
     def fixed_column(self) -> pl.Series | None:
         if self._source.column is None:

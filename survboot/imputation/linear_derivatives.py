@@ -9,7 +9,7 @@ So β moves by A⁻¹ ∂S, with A = Σ d h xᵀ, and a gap's fitted value μ = 
     ∂S = Σ [h e ∂d + d h ∂y + d (e ∂h − h βᵀ∂x)]
     ∂μ = xᵀ∂β + βᵀ∂x
 
-An error of the model enters S as y does. For the approach, see Kim and Rao (2009).
+An error of the model enters S as y does.
 """
 
 from collections.abc import Hashable, Iterator
