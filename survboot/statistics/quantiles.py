@@ -1,4 +1,4 @@
-"""Weighted quantiles, and the distribution function that Woodruff's interval needs.
+"""Weighted quantiles, their density, and the distribution function that Woodruff's interval needs.
 
 The quantile at p is the smallest value at which the weighted distribution function reaches
 p − 1e-10. `crossings` is that definition. Without the small margin it is `qrule="math"` of R's
@@ -14,12 +14,15 @@ from survboot.arrays import Array
 from survboot.arrays.partition import Bucket, Partition
 from survboot.arrays.solve import divide
 from survboot.arrays.unlocked import running_sums
+from survboot.statistics.bands import Band, BandedStatistic, bands_between
+from survboot.statistics.bandwidth import bandwidth
 from survboot.statistics.quantile_search import search_quantiles
 from survboot.statistics.statistic import Statistic, Subject
 
 # Where the distribution function equals p exactly, as at the median of equal weights, rounding
 # could leave it just short. The margin keeps that from moving the quantile.
 QUANTILE_MARGIN = 1e-10
+SAME_VALUE = 1e-12  # The relative difference that counts as rounding.
 
 # A search is quicker than a sort for cells of at least this size, and for this many quantiles.
 _LEAST_CELL_FOR_SEARCH = 5_000
@@ -28,16 +31,19 @@ _MOST_QUANTILES_FOR_SEARCH = 5
 _LEAST_COMPARISONS_FOR_HALVING = 8_000
 
 
-def crossings(values: Array, weights: Array, shares: Sequence[float]) -> Array:
+def crossings(values: Array, weights: Array, shares: Sequence[float] | Array) -> Array:
     """Return the quantiles of sorted values at the probabilities `shares`.
 
     `values` and `weights` are (…, entries), and the result is (…, shares). It is NaN where the sum
     of the weights is not positive. With negative weights the distribution function may cross a
     probability more than once, and the first crossing counts.
+
+    `shares` may also be (…, shares), with other probabilities for each set of values.
     """
     cumulative = running_sums(weights)
     total = cumulative[..., -1:]
-    if len(shares) * values.shape[-1] < _LEAST_COMPARISONS_FOR_HALVING or weights.min() < 0:
+    shares = np.asarray(shares)
+    if shares.shape[-1] * values.shape[-1] < _LEAST_COMPARISONS_FOR_HALVING or weights.min() < 0:
         positions = _first_to_reach(values, cumulative, shares)
     else:
         positions = _first_to_reach_by_halving(cumulative, shares)
@@ -45,21 +51,22 @@ def crossings(values: Array, weights: Array, shares: Sequence[float]) -> Array:
     return np.where(total > 0, quantiles, np.nan)
 
 
-def _first_to_reach(values: Array, cumulative: Array, shares: Sequence[float]) -> Array:
+def _first_to_reach(values: Array, cumulative: Array, shares: Array) -> Array:
     """Return where the distribution function of sorted values first reaches each share."""
     total = cumulative[..., -1:]
     # The distribution function at a value includes all the entries that are tied at it.
     is_last_of_ties = np.diff(values, axis=-1, append=np.inf) != 0
     positions = []
-    for share in shares:
+    for term in range(shares.shape[-1]):
+        share = shares[..., term, None]
         reached = (cumulative >= (share - QUANTILE_MARGIN) * total) & is_last_of_ties
         positions.append(reached.argmax(axis=-1))
     return np.stack(positions, axis=-1)
 
 
-def _first_to_reach_by_halving(cumulative: Array, shares: Sequence[float]) -> Array:
+def _first_to_reach_by_halving(cumulative: Array, shares: Array) -> Array:
     """Return where sums (…, entries) that never fall first reach each share of their last."""
-    targets = (np.array(shares) - QUANTILE_MARGIN) * cumulative[..., -1:]
+    targets = (shares - QUANTILE_MARGIN) * cumulative[..., -1:]
     positions = np.empty(targets.shape, np.intp)
     for cell in np.ndindex(cumulative.shape[:-1]):
         positions[cell] = cumulative[cell].searchsorted(targets[cell])
@@ -109,7 +116,7 @@ def _sorted_values_and_weights(
     return values, np.take_along_axis(weights, order, axis=-1)
 
 
-class Quantile(Statistic):
+class Quantile(BandedStatistic):
     """The quantiles at the probabilities under `at`, or else the median."""
 
     ranked = True
@@ -137,8 +144,19 @@ class Quantile(Statistic):
         # This finds the same quantiles, and sorts only the values that are near them.
         return search_quantiles(cells, weights, values[0], self.probabilities, QUANTILE_MARGIN)
 
+    def bands(self, cells: Partition, weights: Array, values: Sequence[Array]) -> list[Band]:
+        """The quantile q at p has the derivative (p − 1[y ≤ q]) / (f(q) Σw) by an entry's weight.
 
-class DistributionFunction(Statistic):
+        That is the slope of the population's quantile (Francisco and Fuller 1991), since the
+        sample's own moves in steps. f is the density.
+        """
+        quantiles = self.compute(cells, weights, values)
+        p = np.broadcast_to(self.probabilities, quantiles.shape)
+        density = density_at(p, cells, weights, values[0])
+        return bands_between(quantiles, p, divide(-1, density * cells.sums(weights)[:, None]))
+
+
+class DistributionFunction(BandedStatistic):
     """The distribution function at some cuts: the weighted share of the values at or below each.
 
     Woodruff's (1952) interval for a quantile starts from the variance of this share.
@@ -160,6 +178,11 @@ class DistributionFunction(Statistic):
         total_weight = cells.sums(weights)
         return divide(np.stack(weight_up_to, axis=-1), total_weight[..., None])
 
+    def bands(self, cells: Partition, weights: Array, values: Sequence[Array]) -> list[Band]:
+        """The share F has the derivative (1[y ≤ cut] − F) / Σw by an entry's weight."""
+        shares = self.compute(cells, weights, values)
+        return bands_between(self._cuts, shares, divide(1, cells.sums(weights))[:, None])
+
 
 def quantiles_at(shares: Array, cells: Partition, weights: Array, values: Sequence[Array]) -> Array:
     """Return quantiles at probabilities that differ between domains, as Woodruff's limits do.
@@ -168,23 +191,32 @@ def quantiles_at(shares: Array, cells: Partition, weights: Array, values: Sequen
     is (…, cells, terms), and NaN where the probability is not finite.
     """
     variable = values[0]
-    term_count = shares.shape[1]
-    quantiles = np.full((*variable.shape[:-1], cells.count, term_count), np.nan)
+    shares = _repeat_for_cells(shares, cells)
+    # A probability of 0 or less is to give the least value that has a weight.
+    probabilities = np.clip(np.nan_to_num(shares), 2 * QUANTILE_MARGIN, 1)
+    quantiles = np.full((*variable.shape[:-1], *shares.shape), np.nan)
+    for bucket in cells.padded:
+        sorted_values, sorted_weights = _sorted_values_and_weights(bucket, variable, weights)
+        of_bucket = crossings(sorted_values, sorted_weights, probabilities[bucket.members])
+        quantiles[..., bucket.members, :] = of_bucket
+    return np.where(np.isfinite(shares), quantiles, np.nan)
 
-    for cell, cell_shares in enumerate(_repeat_for_cells(shares, cells)):
-        is_finite = np.isfinite(cell_shares)
-        if not is_finite.any():
-            continue
-        # A probability of 0 or less is to give the least value that has a weight.
-        probabilities = np.clip(cell_shares[is_finite], 2 * QUANTILE_MARGIN, 1).tolist()
 
-        start = cells.starts[cell]
-        entries = slice(start, start + cells.sizes[cell])
-        order = np.argsort(variable[..., entries], axis=-1)
-        sorted_values = np.take_along_axis(variable[..., entries], order, axis=-1)
-        sorted_weights = weights[entries][order]
-        quantiles[..., cell, is_finite] = crossings(sorted_values, sorted_weights, probabilities)
-    return quantiles
+def density_at(shares: Array, cells: Partition, weights: Array, values: Array) -> Array:
+    """Return the density of each cell's values at its quantiles at `shares` (cells × terms).
+
+        f = 2h / (Q(p + h) − Q(p − h))
+
+    Q is the cell's quantile function, and h the `bandwidth` for the effective size (Σw)²/Σw². f is
+    NaN where the two quantiles are equal, as within a heap of values.
+    """
+    effective_size = divide(cells.sums(weights) ** 2, cells.dot(weights, weights))
+    h = bandwidth(shares, effective_size[:, None])
+    ends = quantiles_at(np.hstack([shares - h, shares + h]), cells, weights, [values])
+    lower, upper = np.hsplit(ends, 2)
+    # Values that differ by their rounding alone are one heap.
+    is_heap = np.isclose(lower, upper, SAME_VALUE, 0)
+    return divide(2 * h, np.where(is_heap, 0, upper - lower))
 
 
 def _repeat_for_cells(by_domain: Array, cells: Partition) -> Array:
