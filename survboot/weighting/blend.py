@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from survboot.arrays import Array
+from survboot.arrays.derivatives import FACTOR, Derivative
 from survboot.design.conditions import read_flag
 from survboot.errors import SurvbootError
 from survboot.spec import weighting as spec
@@ -44,6 +45,16 @@ class Blending(WeightingStep):
         new_ratio = ratio.copy()
         new_ratio[:, self._rows] *= not_convenience
         return new_ratio, failed
+
+    def derivatives(self, before: Array) -> list[Derivative]:
+        """Return those of the model's coefficients β, by the factors, and of the ratio r (1 − γ).
+
+        d(r (1 − γ)) = (1 − γ) dr − r γ (1 − γ) xᵀdβ
+        """
+        ones = np.ones(len(before))
+        model = self._model.derivatives(ones, {FACTOR: ones})
+        gamma = model.probability
+        return model.through_multipliers(before, 1 - gamma, -gamma * (1 - gamma))
 
     @staticmethod
     def phrase(settings: Mapping[str, Any]) -> str:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from survboot.arrays import Array
+from survboot.arrays.derivatives import RATIO, Derivative
 from survboot.design.coding import match_level
 from survboot.design.conditions import select_rows
 from survboot.design.sample import LinkedWaves
@@ -15,6 +16,7 @@ from survboot.spec.condition import columns_in
 from survboot.weighting import STEPS
 from survboot.weighting.known_totals import margin_name
 from survboot.weighting.step import StepInput, StepOutcome, WeightingStep
+from survboot.weighting.wave_slopes import joined_over_waves
 
 
 class ByWave(WeightingStep):
@@ -63,6 +65,13 @@ class ByWave(WeightingStep):
             outcomes.append(outcome._replace(ratio=np.zeros(0)))  # which frees their memory
         return new_ratio, outcomes
 
+    def derivatives(self, before: Array) -> list[Derivative]:
+        """Return each wave's derivatives, as blocks of matrices over the rows of all waves."""
+        by_wave = [
+            step.derivatives(before[rows]) for step, rows in zip(self.steps, self._waves.rows)
+        ]
+        return joined_over_waves(by_wave, self._waves)
+
     def add_warnings(self, context: StepInput, notes: Notes) -> None:
         notes.extend(self._notes)
 
@@ -96,6 +105,9 @@ class _LeftOut(WeightingStep):
 
     def apply(self, ratio: Array, factor: Array) -> tuple[Array, Array]:
         return ratio, np.zeros(len(ratio), bool)
+
+    def derivatives(self, before: Array) -> list[Derivative]:
+        return [Derivative(RATIO, {RATIO: np.ones(len(before))})]
 
     @staticmethod
     def phrase(settings: Mapping[str, Any]) -> str:

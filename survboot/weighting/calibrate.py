@@ -14,6 +14,7 @@ The pieces of the method are in these files:
 - `newton.py` solves the equations for λ.
 - `weight_bounds.py` turns limits on the new weights into limits on g.
 - `small_parts.py` serves a small part that has no solution in a replicate.
+- `calibration_slopes.py` has the derivatives, for linearisation.
 """
 
 from collections.abc import Mapping
@@ -23,9 +24,11 @@ import numpy as np
 
 from survboot import limits
 from survboot.arrays import Array
+from survboot.arrays.derivatives import Derivative
 from survboot.arrays.solve import Factorised, divide
 from survboot.errors import Notes
 from survboot.spec import weighting as spec
+from survboot.weighting.calibration_slopes import SolvedCalibration, calibration_derivatives
 from survboot.weighting.constraints import calibration_constraints
 from survboot.weighting.distance import CalibrationLimits, distance_of
 from survboot.weighting.newton import BatchSolution, CalibrationEquations
@@ -141,6 +144,25 @@ class Calibration(CellStep):
     def multipliers(self, cell_weights: Array) -> tuple[Array, Array]:
         solution = self._solve(cell_weights[:, : self._cells.count], self._distance.limits_on_u())
         return self._multipliers_from(solution.g), solution.failed_replicates()
+
+    def derivatives(self, before: Array) -> list[Derivative]:
+        """Return d(r g) = g dr + r g′ xᵀdλ / v, with the dλ that keeps the totals as they are."""
+        solution = self.solve_full_sample(before)
+        (g,) = solution.g
+        (slope,) = self._parts.join([each.slope for each in solution.by_batch])
+        on_weight_bound = np.zeros(len(g), bool)
+        if self._weight_bounds is not None:
+            on_weight_bound = self._weight_bounds.cells_held(before, g, slope, self._distance)
+        solved = SolvedCalibration(
+            self.constraints,
+            self.cell_of_row,
+            self.summed_weights,
+            before,
+            g,
+            slope,
+            on_weight_bound,
+        )
+        return calibration_derivatives(solved)
 
     def solve_full_sample(self, ratio: Array) -> CalibrationSolution:
         """Return the solution for the full sample's ratios (by row), as that of one replicate."""

@@ -37,6 +37,11 @@ class CalibrationLimits(NamedTuple):
 _NO_LIMITS = CalibrationLimits(-np.inf, np.inf)
 
 
+def is_cut_off(slope: Array) -> Array:
+    """Say, from the slopes that `Distance.at` gave, where u is beyond one of its limits."""
+    return slope == _SLOPE_BEYOND_LIMITS
+
+
 class DistanceValues(NamedTuple):
     """The function g at some values of u, with what Newton's method needs of it there."""
 

@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from survboot.arrays import Array
+from survboot.arrays.derivatives import RATIO, Derivative, Quantity, sparse_matrix
 from survboot.arrays.partition import Partition, first_positions
 from survboot.arrays.solve import divide, residuals_on
 from survboot.design.columns import Columns
@@ -26,6 +27,7 @@ from survboot.weighting.uneven_units import WORDS_OF_NONRESPONSE, uneven_count_m
 
 _CLASSES_NAMED = 5  # in a message
 _LEAST_PROPENSITY = 1e-100  # keeps a fit that separates from dividing by 0
+_MULTIPLIERS = Quantity("the inverses of the classes' response rates")
 
 
 class NonresponseAdjustment(WeightingStep):
@@ -209,6 +211,31 @@ class AdjustmentByClass(NonresponseAdjustment, CellStep):
         multipliers, failed = self.multipliers(cell_weights)
         return ratio * multipliers.take(self.cell_of_row, axis=1), failed
 
+    def derivatives(self, before: Array) -> list[Derivative]:
+        """Return the derivatives of each class's multiplier m, and of its respondents' ratios r m.
+
+        The respondents' weights add up to R and the nonrespondents' to N, and m = (R + N) / R.
+
+            dm = (dN + (1 − m) dR) / R,    d(r m) = m dr + r dm
+        """
+        class_count = self.classes.count
+        cell_weights = self._cells.sums(self._cells.pick(before * self._fit_weights))
+        (multipliers,), _ = self.multipliers(cell_weights[None])
+        m = multipliers.take(self.cell_of_row)  # by row, and 0 for all but the respondents
+
+        rows = self.eligible_rows
+        classes = self.cell_of_row[rows] % class_count
+        by_weight = divide(1 - m[rows], cell_weights[classes], 0)
+        shape = (class_count, len(before))
+        by_ratio = sparse_matrix(by_weight * self._fit_weights[rows], classes, rows, shape)
+
+        respondents_ratios = before[rows] * self.has_weight[rows]
+        by_multiplier = sparse_matrix(respondents_ratios, rows, classes, shape[::-1])
+        return [
+            Derivative(_MULTIPLIERS, {RATIO: by_ratio}),
+            Derivative(RATIO, {RATIO: m, _MULTIPLIERS: by_multiplier}),
+        ]
+
     def explain_failure(self, ratio: Array) -> str:
         return f"{self._key}: the respondents of a class have no weight. Merge classes."
 
@@ -247,6 +274,17 @@ class _AdjustmentByPropensity(NonresponseAdjustment):
         new_ratio = np.zeros(ratio.shape)
         new_ratio[:, eligible] = ratio[:, eligible] * responded / propensity
         return new_ratio, failed
+
+    def derivatives(self, before: Array) -> list[Derivative]:
+        """Return those of the model's coefficients β, and of a respondent's new ratio r / π.
+
+        d(r / π) = dr / π − r (1 − π) / π · xᵀdβ
+        """
+        model = self._model.derivatives(before * self._fit_weights, {RATIO: self._fit_weights})
+        multipliers = self._model.flag / np.maximum(model.probability, _LEAST_PROPENSITY)
+        return model.through_multipliers(
+            before, multipliers, -multipliers * (1 - model.probability)
+        )
 
     def respondents_residuals(self, values: Array, weights: Array) -> Array:
         """Return the respondents' residuals from a weighted regression on the predictors."""

@@ -3,16 +3,56 @@
 The nonresponse step models who responded, and the blending step who is in the convenience sample.
 """
 
+from collections.abc import Hashable
+from typing import NamedTuple
+
+import numpy as np
+
 from survboot.arrays import Array
+from survboot.arrays.derivatives import (
+    RATIO,
+    Derivative,
+    Quantity,
+    Sparse,
+    rows_by_cells,
+    within_cells,
+)
 from survboot.arrays.logistic import expit, fit_logistic
 from survboot.arrays.partition import Partition
 from survboot.design.predictors import Predictors, standardised_matrix
 from survboot.errors import quoted
 from survboot.spec.weighting import Predicting
+from survboot.weighting.matrices import generalised_inverse, rows_times
 from survboot.weighting.step import MISSING_VALUE_REMEDY, StepInput
 
 # Under separation a probability tends to 0, and one below this is taken to be on its way there.
 _VANISHING_PROBABILITY = 1e-6
+
+_SCORE = Quantity("a propensity model's score, with its coefficients held fixed")
+_COEFFICIENTS = Quantity("a propensity model's coefficients")
+
+
+class PropensitySlopes(NamedTuple):
+    """A propensity model in the full sample, with the derivatives of its coefficients β."""
+
+    rows: Array  # the modelled rows
+    probability: Array  # of the flag, by modelled row
+    of_fit: list[Derivative]
+    columns: Sparse  # x, as all rows × coefficients
+
+    def through_multipliers(
+        self, ratio: Array, multipliers: Array, by_log_odds: Array
+    ) -> list[Derivative]:
+        """Return the derivatives of a step that multiplies each ratio by a function of xᵀβ.
+
+        The function's values and slopes are by modelled row. The other rows have no weight.
+        """
+        by_ratio = np.zeros(len(ratio))
+        by_ratio[self.rows] = multipliers
+        slopes = np.zeros(len(ratio))
+        slopes[self.rows] = ratio[self.rows] * by_log_odds
+        by_coefficients = rows_times(self.columns, slopes)
+        return [*self.of_fit, Derivative(RATIO, {RATIO: by_ratio, _COEFFICIENTS: by_coefficients})]
 
 
 class Propensity:
@@ -49,3 +89,41 @@ class Propensity:
         unrepresented = (probability < _VANISHING_PROBABILITY) & (weights != 0)
         failed = fit.separated[:, 0] & unrepresented.any(axis=1)
         return probability, failed
+
+    def derivatives(self, weights: Array, weights_by: dict[Hashable, Array]) -> PropensitySlopes:
+        """Return the full sample's fit, and its derivatives. All arguments cover all rows.
+
+        `weights_by` holds the derivatives of the fit's weights w. A row has the flag y and the
+        probability π. The coefficients keep the score Σ w (y − π) x at 0, so
+
+            dβ = (Σ w π (1 − π) x xᵀ)⁻¹ Σ (y − π) x dw
+
+        A level that separates has the probability 0 or 1 under any weights, and takes no part.
+        """
+        rows = self._rows
+        size = len(weights)
+        weights = rows.pick(weights)
+        fit = fit_logistic(rows, weights, self.matrix, self.flag)
+        probability = expit(rows.predict(fit.coefficients, self.matrix))
+        if fit.separated[0]:
+            is_certain = np.abs(self.flag - probability) < _VANISHING_PROBABILITY
+            probability = np.where(is_certain, self.flag, probability)
+
+        # With an intercept, a term may be shifted freely. Taking away its median leaves the term of
+        # a level 0 in most rows, which keeps the matrices sparse.
+        medians = [np.quantile(term, 0.5, method="lower") for term in self.matrix[1:]]
+        x = self.matrix - np.array([0, *medians])[:, None]
+        information = rows.cross_products(weights * probability * (1 - probability), x)
+        columns = rows_by_cells(rows, x, size)
+
+        residuals = np.zeros(size)
+        residuals[rows.rows] = self.flag - probability
+        score_by = {
+            name: rows_times(columns, residuals * slope).T.tocsr()
+            for name, slope in weights_by.items()
+        }
+        of_fit = [
+            Derivative(_SCORE, score_by),
+            Derivative(_COEFFICIENTS, {_SCORE: within_cells(generalised_inverse(information))}),
+        ]
+        return PropensitySlopes(rows.rows, probability, of_fit, columns)

@@ -14,7 +14,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from survboot.arrays import Array
-from survboot.arrays.derivatives import Derivative, NoDerivative
+from survboot.arrays.derivatives import Derivative
 from survboot.design.columns import Columns
 from survboot.design.sample import Sample
 from survboot.errors import Notes
@@ -78,12 +78,14 @@ class WeightingStep(ABC):
         """Do what `apply` does, and also tell which small parts of the step had no solution."""
         return StepOutcome(*self.apply(ratio, factor))
 
+    @abstractmethod
     def derivatives(self, before: Array) -> list[Derivative]:
         """Return the derivatives of `apply`, at the full sample's ratios (by row) before the step.
 
-        They end with that of the new `RATIO`, and are by the old `RATIO` and by `FACTOR`.
+        They end with that of the new `RATIO`, and are by the old `RATIO` and by `FACTOR`. Name
+        any other quantity once for all steps of the kind, so that `ByWave` can join the waves'. A
+        step that jumps as the weights move raises `NoDerivative`.
         """
-        raise NoDerivative("a weighting step has no derivative")
 
     def count_respondents(self) -> int:
         """Return how many rows keep a weight, or how many units if the step counts those."""

@@ -1,11 +1,12 @@
 """Trimming: hold the weights within limits, and keep their sum."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Hashable, Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from survboot.arrays import Array
+from survboot.arrays.derivatives import FACTOR, RATIO, Derivative, Quantity, Sparse, sparse_matrix
 from survboot.arrays.solve import divide
 from survboot.spec import weighting as spec
 from survboot.weighting.step import StepInput, WeightingStep
@@ -13,6 +14,16 @@ from survboot.weighting.step import StepInput, WeightingStep
 # Both are shares of a limit, and allow for rounding.
 _BEYOND_LIMIT = 1e-12  # a weight is trimmed only if it passes the limit by more than this
 _ON_LIMIT = 1e-9  # a weight is reported as trimmed if it is this close to the limit
+
+_SCALE = Quantity("the scale of the weights that are not trimmed")
+
+
+class _Trimmed(NamedTuple):
+    """Where the rounds of trimming ended, in some replicates."""
+
+    free: Array  # replicates × rows: whether the row has a weight, and is not held at a limit
+    held_at: Array  # replicates × rows: the limit of each row that is held, and 0 for the others
+    scale: Array  # by replicate: what the free rows are multiplied by
 
 
 class Trimming(WeightingStep):
@@ -30,24 +41,59 @@ class Trimming(WeightingStep):
         self._design_weights = context.sample.weights
 
     def apply(self, ratio: Array, factor: Array) -> tuple[Array, Array]:
-        """Trim in rounds, since scaling the free rows may take more of them beyond a limit.
+        """Hold some rows at a limit, and scale the free ones.
 
         A replicate fails if no free row is left to keep the sum, or if only a negative scale would.
         """
+        free, held_at, scale = self._trim(ratio, factor)
+        held_ratio = factor * divide(held_at, self._design_weights, 0)
+        new_ratio = np.where(free, ratio * scale[:, None], held_ratio)
+        failed = np.isnan(scale) | (scale < 0)
+        return new_ratio, failed
+
+    def derivatives(self, before: Array) -> list[Derivative]:
+        """Return the derivatives of the scale s and of the new weights. No row changes its side.
+
+        A held row has the weight a L, with its factor a and its limit L. A free row has s w.
+
+            ds = (Σ_all dw − Σ_held L da − s Σ_free dw) / Σ_free w
+        """
+        size = len(before)
+        (free,), (held_at,), (scale,) = self._trim(before[None], np.ones((1, size)))
+        free_ratios = before * free
+        free_weight = free_ratios @ self._design_weights
+        by_ratio = divide((1 - scale * free) * self._design_weights, free_weight, 0)
+        by_factor = divide(-held_at, free_weight, 0)
+
+        rows = np.arange(size)
+        only = np.zeros(1, int)  # There is one scale.
+        of_scale: dict[Hashable, Sparse] = {
+            RATIO: sparse_matrix(by_ratio, only, rows, (1, size)),
+            FACTOR: sparse_matrix(by_factor, only, rows, (1, size)),
+        }
+        of_ratios: dict[Hashable, Sparse | Array] = {
+            RATIO: scale * free,
+            FACTOR: divide(held_at, self._design_weights, 0),
+            _SCALE: sparse_matrix(free_ratios, rows, only, (size, 1)),
+        }
+        return [Derivative(_SCALE, of_scale), Derivative(RATIO, of_ratios)]
+
+    def _trim(self, ratio: Array, factor: Array) -> _Trimmed:
+        """Trim in rounds, since scaling the free rows may take more of them beyond a limit."""
         weights = ratio * self._design_weights
         total = weights.sum(axis=1)
         # The limits apply to a weight without its replicate factor.
         without_factor = divide(weights, factor, 0)
 
-        free = weights != 0  # the rows that are not held at a limit
-        held_at = np.zeros(ratio.shape)  # the limit of each row that is held, and 0 for the others
-        scale = np.ones(len(ratio))  # by replicate: what the free rows are multiplied by
+        free = weights != 0
+        held_at = np.zeros(ratio.shape)
+        scale = np.ones(len(ratio))
         while True:
             scaled = without_factor * scale[:, None]
             above = free & (scaled > self._cap * (1 + _BEYOND_LIMIT))
             below = free & (scaled < self._floor * (1 - _BEYOND_LIMIT))
             if not above.any() and not below.any():
-                break
+                return _Trimmed(free, held_at, scale)
             trimmed = np.where(below, self._floor, scaled)
             trimmed[above] = self._cap
 
@@ -61,11 +107,6 @@ class Trimming(WeightingStep):
 
             left_for_free_rows = total - np.vecdot(factor, held_at)
             scale = divide(left_for_free_rows, np.vecdot(weights, free))
-
-        held_ratio = factor * divide(held_at, self._design_weights, 0)
-        new_ratio = np.where(free, ratio * scale[:, None], held_ratio)
-        failed = np.isnan(scale) | (scale < 0)
-        return new_ratio, failed
 
     @staticmethod
     def phrase(settings: Mapping[str, Any]) -> str:

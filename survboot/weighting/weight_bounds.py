@@ -13,7 +13,7 @@ from survboot.arrays.partition import Partition
 from survboot.arrays.solve import divide
 from survboot.errors import SurvbootError
 from survboot.spec import weighting as spec
-from survboot.weighting.distance import CalibrationLimits, Distance
+from survboot.weighting.distance import CalibrationLimits, Distance, is_cut_off
 from survboot.weighting.step import MISSING_VALUE_REMEDY, StepInput
 
 
@@ -46,6 +46,18 @@ class WeightBounds:
             low=np.minimum(low, high, where=negative, out=low.copy()),
             high=np.maximum(low, high, where=negative, out=high.copy()),
         )
+
+    def cells_held(self, ratio: Array, g: Array, slope: Array, distance: Distance) -> Array:
+        """Mark the cells that these bounds hold in the full sample, and not the step's `bounds`.
+
+        `ratio` is by row, and the solution's g and g′ are by cell.
+        """
+        limits = self.limits_on_g(ratio[None], np.ones((1, len(ratio))))
+        (low,) = np.maximum(limits.low, distance.low)
+        (high,) = np.minimum(limits.high, distance.high)
+        is_on_low = g - low <= high - g
+        is_tighter = np.where(is_on_low, low > distance.low, high < distance.high)
+        return is_cut_off(slope) & is_tighter
 
 
 def read_weight_bounds(
