@@ -16,10 +16,12 @@ from typing import NamedTuple
 import numpy as np
 
 from survboot.arrays import Array
+from survboot.arrays.derivatives import Derivative, NoDerivative
 from survboot.arrays.solve import divide
 from survboot.chain.full_sample import FullSample
 from survboot.chain.imputed_variable import ImputedVariable
-from survboot.chain.step import ChainState, ChainStep, StepOutput
+from survboot.chain.prorated_entries import ProratedEntries, Scaling
+from survboot.chain.step import ChainState, ChainStep, LinearisationPoint, StepOutput
 from survboot.design.units import Units
 from survboot.design.variable import Variable, in_any_sample, read_variable
 from survboot.imputation.method import Values
@@ -110,10 +112,43 @@ class Prorating(ChainStep):
         return StepOutput(self.prorate(state, is_imputed))
 
     def prorate(self, state: ChainState, is_imputed: Mapping[str, Array]) -> dict[str, Array]:
-        """Return the `outputs`, with each part scaled in the rows (…, rows) that are marked for it.
+        """Return the `outputs`, with each part scaled in the rows (…, rows) marked for it."""
+        scaling = self._scaling(state, is_imputed)
+        shares = divide(scaling.sizes, scaling.sizes.sum(axis=0), 0)
+        prorated = np.where(scaling.is_scaled, scaling.remainder * shares, scaling.parts)
 
-        Between the first and the last lines, arrays are (parts, …, the rows with a mark).
-        """
+        outputs = {}
+        for part, after in zip(self.parts, prorated):
+            if part.name in self.outputs:
+                before = part.variable.in_samples(state.values).values
+                shape = (*after.shape[:-1], len(self.has_weight))
+                column = np.array(np.broadcast_to(before, shape), order="C")
+                column[..., scaling.rows] = after
+                outputs[part.name] = self._shared_within_units(part, column)
+        return outputs
+
+    def derivatives(self, point: LinearisationPoint) -> list[Derivative]:
+        """Each row stays in the case that it is in. `prorated_entries.py` has the formulas."""
+        for part in self.parts:
+            moving = sorted(point.moving.intersection(part.deciding_variables))
+            if moving:
+                raise NoDerivative(
+                    f"{self.name}: who is asked for `{part.name}` rests on `{moving[0]}`, which "
+                    "differs between replicates"
+                )
+        state = ChainState(point.block)
+        scaling = self._scaling(state, {part.name: part.is_imputed for part in self.parts})
+        entries = ProratedEntries(scaling, [part.variable for part in self.parts], point)
+        counts = self._once_per_unit(self._is_complete({}).astype(float))
+        derivatives = entries.derivatives(self.total.name, counts, self._wave_of_row)
+        for place, part in enumerate(self.parts):
+            if part.name in self.outputs:
+                entry_of_row = self._shared_within_units(part, entries.of_rows(place))
+                derivatives.append(entries.derivative_of_part(part.name, entry_of_row))
+        return derivatives
+
+    def _scaling(self, state: ChainState, is_imputed: Mapping[str, Array]) -> Scaling:
+        """Find what is left of each total, and the sizes by which the imputed parts share that."""
         values = [part.variable.in_samples(state.values).values for part in self.parts]
         marks = [is_imputed[part.name] & self.has_weight for part in self.parts]
         total = self.total.in_samples(state.values).values
@@ -131,16 +166,7 @@ class Prorating(ChainStep):
             amounts = self._observed_amounts(state, values, shape)[..., self._wave_of_row[rows]]
             sizes = np.where(needs_shares & is_scaled, amounts, sizes)
             sizes = np.where(sizes.sum(axis=0) == 0, is_scaled, sizes)
-        shares = divide(sizes, sizes.sum(axis=0), 0)
-        prorated = np.where(is_scaled, remainder * shares, parts)
-
-        outputs = {}
-        for part, before, after in zip(self.parts, values, prorated):
-            if part.name in self.outputs:
-                column = np.array(np.broadcast_to(before, shape), order="C")
-                column[..., rows] = after
-                outputs[part.name] = self._shared_within_units(part, column)
-        return outputs
+        return Scaling(rows, parts, is_scaled, remainder, sizes, needs_shares)
 
     def _observed_amounts(
         self, state: ChainState, values: list[Array], shape: tuple[int, ...]
@@ -149,9 +175,7 @@ class Prorating(ChainStep):
 
         A replicate that gives those rows no weight takes the full sample's weights.
         """
-        is_complete = self.has_weight & ~self.lacks_a_part
-        for part in self.parts:
-            is_complete = is_complete & ~part.is_imputed_in(state.values)
+        is_complete = self._is_complete(state.values)
         weights = self._once_per_unit(state.weights) * is_complete
         full_weights = self._once_per_unit(self._weights) * is_complete
 
@@ -163,6 +187,13 @@ class Prorating(ChainStep):
             by_wave.append(np.nansum(its_weights * _in_rows(values, rows, shape), axis=-1))
         # Only negative weights can make a sum negative.
         return np.maximum(np.stack(by_wave, axis=-1), 0)
+
+    def _is_complete(self, values: Values) -> Array:
+        """Mark the rows (…, rows) that have a weight, and whose parts are all observed."""
+        is_complete = self.has_weight & ~self.lacks_a_part
+        for part in self.parts:
+            is_complete = is_complete & ~part.is_imputed_in(values)
+        return is_complete
 
     def _once_per_unit(self, weights: Array) -> Array:
         """Return weights (…, rows) that add up, in each unit of a `per`, to its mean weight."""

@@ -13,15 +13,23 @@ for no others and is never cut, but it is part of its class's fit.
 A replicate fits μ again. It keeps w, since its own weights are no chances of selection.
 """
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from typing import NamedTuple
 
 import numpy as np
 
 from survboot.arrays import Array
+from survboot.arrays.derivatives import (
+    WEIGHT,
+    Derivative,
+    NoDerivative,
+    Quantity,
+    Sparse,
+    sparse_matrix,
+)
 from survboot.arrays.solve import divide
 from survboot.chain.deriving_step import DerivationInput, DerivingStep
-from survboot.chain.step import ChainState, StepOutput
+from survboot.chain.step import ChainState, LinearisationPoint, StepOutput
 from survboot.design.causes import missing_causes
 from survboot.design.coding import Coded, refine
 from survboot.design.columns import Columns
@@ -120,6 +128,54 @@ class WinsorisingStep(DerivingStep):
     def apply(self, state: ChainState) -> StepOutput:
         return StepOutput({self.name: self._winsorised(state.weights, state.values)})
 
+    def derivatives(self, point: LinearisationPoint) -> list[Derivative]:
+        """A row that is cut has the value (y + L) / w + (1 − 1/w) R x, and any other keeps y.
+
+        R = Σ w* y / Σ w* x is its class's ratio. The full sample's w stays as it is.
+        """
+        for column in self._varying_columns:
+            if column.name in point.moving:
+                raise NoDerivative(
+                    f"{self._key}.classes: rows jump between classes as `{column.name}` differs "
+                    "between replicates"
+                )
+        weights = self._full_weights
+        terms = self._ratio_terms(weights, {})
+        of_row = terms.classes.of_row
+        ratio = terms.ratios(weights)[of_row]
+        is_cut = self._winsorised(weights, {}) < self._y.values
+        own_share = np.where(is_cut, divide(np.ones(1), weights), 0)
+        others_share = np.where(is_cut, 1 - own_share, 0)
+
+        by_input = [
+            (self._y, np.where(is_cut, own_share, 1)),
+            (self._l_value, own_share),
+            (self._x, np.where(is_cut, others_share * ratio, 0)),
+        ]
+        by = _by_those_moving(by_input, point)
+        ratios = Quantity(f"the classes' ratios under {self._key}")
+        shape = (len(weights), terms.classes.number)
+        by[ratios] = sparse_matrix(others_share * terms.x, np.arange(len(weights)), of_row, shape)
+        return [Derivative(ratios, self._of_ratios(terms, point)), Derivative(self.name, by)]
+
+    def _of_ratios(self, terms: _RatioTerms, point: LinearisationPoint) -> dict[Hashable, Sparse]:
+        """Return R's derivatives: y − R x by w*, w* by y, and −R w* by x, each over Σ w* x."""
+        weights = self._full_weights
+        of_row = terms.classes.of_row
+        ratio = terms.ratios(weights)[of_row]
+        takes_part = self._takes_part(self._y.values, self._predictor_within_classes({}))
+        weight = np.where(takes_part, weights, 0)
+        slopes = _by_those_moving([(self._y, weight), (self._x, -ratio * weight)], point)
+        slopes[WEIGHT] = terms.y - ratio * terms.x
+
+        sum_of_x = terms.classes.sums(weights * terms.x)[of_row]
+        rows = np.arange(len(weights))
+        shape = (terms.classes.number, len(weights))
+        return {
+            name: sparse_matrix(divide(slope, sum_of_x), of_row, rows, shape)
+            for name, slope in slopes.items()
+        }
+
     def _winsorised(self, weights: Array, values: Mapping[str, Array]) -> Array:
         y = self._y.in_samples(values).values
         l_value = self._l_value.in_samples(values).values
@@ -142,10 +198,14 @@ class WinsorisingStep(DerivingStep):
     def _ratio_terms(self, weights: Array, values: Mapping[str, Array]) -> _RatioTerms:
         y = self._y.in_samples(values).values
         x = self._predictor_within_classes(values)
-        takes_part = self._has_weight & ~np.isnan(y) & ~np.isnan(x)
+        takes_part = self._takes_part(y, x)
         shape = np.broadcast_shapes(weights.shape, takes_part.shape)
         classes = self._classes(shape, values)
         return _RatioTerms(classes, np.where(takes_part, y, 0), np.where(takes_part, x, 0))
+
+    def _takes_part(self, y: Array, x: Array) -> Array:
+        """Mark the rows (…, rows) that their class's ratio is fitted to."""
+        return self._has_weight & ~np.isnan(y) & ~np.isnan(x)
 
     def _predictor_within_classes(self, values: Mapping[str, Array]) -> Array:
         """Return x, with NaN also in the rows that have no class."""
@@ -237,6 +297,17 @@ class WinsorisingStep(DerivingStep):
         columns.causes[self.name] = missing_causes(
             self.name, missing, lacking, columns.causes, None
         )
+
+
+def _by_those_moving(
+    slopes: list[tuple[Variable, Array]], point: LinearisationPoint
+) -> dict[Hashable, Array]:
+    """Return the slopes by the variables that move. Those of one that stands twice add up."""
+    by: dict[Hashable, Array] = {}
+    for variable, slope in slopes:
+        if variable.name in point.moving:
+            by[variable.name] = by.get(variable.name, 0) + slope
+    return by
 
 
 def _as_levels(values: Array) -> Coded:
