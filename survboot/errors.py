@@ -37,6 +37,7 @@ WARNING_CODES = (
     "missing_codes_merged",
     "model_omits",
     "negative_imputed",
+    "negative_parts",
     "negative_weights",
     "no_degrees_of_freedom",
     "nonresponse_counts_rows",
@@ -55,6 +56,7 @@ WARNING_CODES = (
     "skewed",
     "small_cells",
     "small_sample",
+    "split_by_source_alone",
     "supplied_type",
     "suspect_codes",
     "thin_categories",
@@ -74,9 +76,11 @@ WARNING_CODES = (
 NOTE_CODES = (
     "draws_follow_waves",
     "grouped_jackknife",
+    "negative_parts",
     "not_linearised",
     "original_left_out",
     "skewed",
+    "split_by_source_alone",
     "weights_not_population",
 )
 
