@@ -145,7 +145,9 @@ def _where_it_goes(homes: list[str]) -> str | None:
         return None
     if "" in homes:
         return "at the top level of the file"
-    return f"under {quoted(dict.fromkeys(homes))}"
+    # The stages come first, since a key that they share with a step most often means them.
+    parts = sorted(dict.fromkeys(homes), key=lambda home: home != "stages")
+    return f"under {quoted(parts)}"
 
 
 def _homes_of_keys(annotation: Any, home: str) -> Iterator[tuple[str, str]]:
