@@ -105,6 +105,10 @@ class NonresponseAdjustment(WeightingStep):
             return super().count_respondents()
         return int(self.has_weight[self.units.first_rows].sum())
 
+    def respondents_matrix(self) -> Array:
+        """Return the model's columns within a class (columns × the entries of `classes`)."""
+        return np.ones((1, len(self.classes)))
+
     def respondents_residuals(self, values: Array, weights: Array) -> Array:
         """Return the respondents' values less their class's weighted mean.
 
@@ -286,11 +290,13 @@ class _AdjustmentByPropensity(NonresponseAdjustment):
             before, multipliers, -multipliers * (1 - model.probability)
         )
 
+    def respondents_matrix(self) -> Array:
+        return self._model.matrix[:, self._model.flag]
+
     def respondents_residuals(self, values: Array, weights: Array) -> Array:
         """Return the respondents' residuals from a weighted regression on the predictors."""
         responded = self.has_weight
-        respondents_matrix = self._model.matrix[:, self._model.flag]
-        return residuals_on(respondents_matrix, values[responded], weights[responded])
+        return residuals_on(self.respondents_matrix(), values[responded], weights[responded])
 
     def explain_failure(self, ratio: Array) -> str:
         return self._model.separation_message
