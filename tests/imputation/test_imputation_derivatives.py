@@ -145,6 +145,16 @@ def test_after_a_calibration(fit_weights):
     assert_z_equals_differences(households(), design_of(impute, weighting=CALIBRATION))
 
 
+@pytest.mark.parametrize("fit_weights", ["survey", "none"])
+def test_with_rows_that_lost_their_weight(fit_weights):
+    """Under `per`, a row without weight may stand for its unit."""
+    weighting = [{"step": "nonresponse", "response": "answered", "classes": ["sex"]}]
+    data = households().with_columns(answered=(col("psu") + col("ssu") + col("person")) % 4 > 0)
+    keys = {"fit_weights": fit_weights}
+    impute = {"y": RATIO | keys | {"per": "ssu"}, "z": BY_Y | keys}
+    assert_z_equals_differences(data, design_of(impute, weighting=weighting))
+
+
 DERIVED = {
     "from an imputed value": ({"both": "y + z"}, {"y": RATIO, "both": REGRESSION}),
     "with rows that are not asked": (
