@@ -18,8 +18,10 @@ from survboot.inference.significance import conclude_tests, p_values
 from survboot.parallel.runner import Runner
 from survboot.replication.scheme import Scheme
 from survboot.spec.design import Variance
+from survboot.variance.not_linearised import LinearisedRows, whole_tests
 from survboot.variance.replicates import SettingsAndNotes
 from survboot.variance.row_variances import RowVariances
+from survboot.variance.thin_linearisation import warn_of_thin_linearisation
 from survboot.variance.variances import estimate_variances
 
 _FIGURES_OF_VARIANCE = ("se", "variance", "se_naive", "deff", "se_error")
@@ -36,6 +38,7 @@ class Inference(NamedTuple):
     details: dict[str, list[str]]  # For some warning codes, what their message must name.
     fallbacks: FallbackCounts
     scheme: Scheme
+    linearised: LinearisedRows
 
 
 def infer(
@@ -46,6 +49,9 @@ def infer(
     Without `quick`, no quick route is taken, so that tests can hold them to the general way.
     """
     all_figures = estimate_variances(tabulation, settings, runner, quick)
+    for (given, notes), figures in zip(settings, all_figures):
+        if given.linearises and figures.is_linearised.any():
+            warn_of_thin_linearisation(tabulation, given, notes)
     facts = domain_facts(tabulation)
     omissions = find_omissions(tabulation)
     return [
@@ -89,8 +95,9 @@ def _conclude(
         "test": is_test,
     }
     columns["quality"] = verdicts(publish, judged, flags["small_sample"] | flags["high_cv"])
-    columns["method"] = np.where(figures.is_linearised, "linearised", settings.scheme or "supplied")
-    flags["not_linearised"] = settings.linearises & ~figures.is_linearised
+    is_linearised = whole_tests(tabulation, figures.is_linearised)
+    columns["method"] = np.where(is_linearised, "linearised", settings.scheme or "supplied")
+    flags["not_linearised"] = settings.linearises & ~is_linearised
     columns["estimator"] = figures.estimator
     columns["imputed_share"] = facts.imputed_share
 
@@ -104,13 +111,10 @@ def _conclude(
         second_pass=figures.second_pass,
         takes_t_instead=_takes_t_instead(kinds, figures, facts),
         flags=flags,
-        details={
-            "model_omits": name_omissions(biasing),
-            "flat_replicates": flat.details,
-            "not_linearised": list(dict.fromkeys(why for _, why in figures.obstacles)),
-        },
+        details={"model_omits": name_omissions(biasing), "flat_replicates": flat.details},
         fallbacks=figures.fallbacks,
         scheme=figures.scheme,
+        linearised=LinearisedRows(tabulation, is_linearised, figures.obstacles),
     )
 
 

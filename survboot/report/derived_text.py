@@ -13,9 +13,13 @@ Record = dict[str, Any]
 _WEIGHTED_KINDS = ("statistic", "groups", "winsorise")
 
 
-def sentences_on_derived_variables(design: Record) -> list[str]:
-    """Return how the variables were derived that differ between replicates."""
-    return [*_on_estimates(design), *_on_winsorising(design), *_on_expressions(design)]
+def sentences_on_derived_variables(design: Record, linearises: bool) -> list[str]:
+    """Return how the variables were derived that rest on the weights or on imputed values."""
+    return [
+        *_on_estimates(design, linearises),
+        *_on_winsorising(design),
+        *_on_expressions(design, linearises),
+    ]
 
 
 def sentences_on_earlier_waves(design: Record) -> list[str]:
@@ -32,9 +36,11 @@ def note_on_chain(design: Record) -> str:
     names = variables_that_use_weights(design)
     if names:
         within = ", within each wave" if design["waves"] else ""
+        how = "each replicate does that again with its own"
+        if design["scheme"] == "linearised":
+            how = "the variances allow for that"
         sentences.append(
-            f"The final weights serve to derive {', '.join(names)}{within}, and each replicate "
-            "does that again with its own."
+            f"The final weights serve to derive {', '.join(names)}{within}, and {how}."
         )
     if any(link["kind"] == "groups" for link in design["chain"]):
         sentences.append(
@@ -60,19 +66,17 @@ def _on_chained_waves(design: Record) -> list[str]:
     ]
 
 
-def _on_estimates(design: Record) -> list[str]:
+def _on_estimates(design: Record, linearises: bool) -> list[str]:
     links = [link for link in design["chain"] if link["kind"] in ("statistic", "groups")]
     if not links:
         return []
     definitions = _definitions(links, article="the ")
     within = " within each wave" if design["waves"] else ""
-    return [
-        f"These were estimated with the final weights{within}, and again in every replicate: "
-        f"{definitions}."
-    ]
+    again = "which the standard errors allow for" if linearises else "and again in every replicate"
+    return [f"These were estimated with the final weights{within}, {again}: {definitions}."]
 
 
-def _on_expressions(design: Record) -> list[str]:
+def _on_expressions(design: Record, linearises: bool) -> list[str]:
     """The other kinds of derived variable have sentences of their own."""
     links = [
         link
@@ -84,6 +88,8 @@ def _on_expressions(design: Record) -> list[str]:
         return []
     if not any(link["rests_on_weights"] for link in links):
         return [f"From the completed values were derived: {_definitions(links)}."]
+    if linearises:
+        return [f"These were derived in turn: {_definitions(links)}."]
     return [f"In the full sample and in the replicates were derived: {_definitions(links)}."]
 
 

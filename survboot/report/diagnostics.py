@@ -67,6 +67,11 @@ def _shares_of(row: Row, labels: Labels) -> VarianceShares:
 def monte_carlo_advice(rows: list[Row], replicates: int) -> str:
     """Say how far another seed would move the standard errors, and whether that is too far."""
     errors = sorted(row["se_error"] for row in rows if row["se_error"] is not None)
+    if not replicates:
+        return (
+            "No replicate was drawn. The standard errors are linearised, and have no Monte Carlo "
+            "error from resampling."
+        )
     if not errors:
         return (
             "The Monte Carlo error of the standard errors is measured only for our own bootstraps."
@@ -77,6 +82,8 @@ def monte_carlo_advice(rows: list[Row], replicates: int) -> str:
         f"With {replicates:,} replicates, another seed would move a standard error by about "
         f"{percent(median_error)} of itself, and the least stable by {percent(largest_error)}."
     )
+    if any(row["method"] == "linearised" for row in rows):
+        text += " That leaves aside the linearised ones, which rest on no replicates."
     limit = percent(_ACCEPTABLE_ERROR, decimals=0)
     if largest_error <= _ACCEPTABLE_ERROR:
         return f"{text} All are under {limit}, which is usually enough."

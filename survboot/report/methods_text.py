@@ -10,10 +10,16 @@ from typing import Any
 from survboot.errors import counted
 from survboot.imputation import method_named
 from survboot.replication import SCHEMES
+from survboot.replication.scheme import SchemeTraits
 from survboot.report.derived_text import (
     sentences_on_derived_variables,
     sentences_on_earlier_waves,
     variables_that_use_weights,
+)
+from survboot.report.linearised_text import (
+    is_linearised_run,
+    sentences_beside_replication,
+    sentences_on_linearised_run,
 )
 from survboot.report.prorating_text import sentences_on_prorating
 from survboot.report.references import references_cited_in
@@ -23,6 +29,7 @@ from survboot.variance.woodruff import WOODRUFF_RHO
 from survboot.variance.wording import (
     covers_imputation,
     sentences_on_imputation,
+    sentences_on_linearised_imputation,
     sentences_on_second_component,
 )
 from survboot.weighting import STEPS
@@ -47,16 +54,20 @@ def methods_paragraph(
     settings: Record, design: Record, version: str, rows: Sequence[Record]
 ) -> tuple[str, list[str]]:
     """Return the paragraph, and the references that it cites."""
+    linearises = is_linearised_run(design, rows)
+    on_imputation = sentences_on_imputation(settings, design["estimators"])
+    if linearises:
+        on_imputation = sentences_on_linearised_imputation(settings, rows)
     sentences = [
-        *_on_sampling(settings, design),
-        *_on_replicates(settings, design),
+        *_on_sampling(settings, design, rows),
+        *_on_replicates(settings, design, linearises),
         *(_on_imputed_variable(item) for item in design["imputation"]),
         *sentences_on_prorating(design),
-        *sentences_on_derived_variables(design),
-        *sentences_on_imputation(settings, design["estimators"]),
-        *sentences_on_second_component(settings, design["estimators"]),
+        *sentences_on_derived_variables(design, linearises),
+        *on_imputation,
+        *sentences_on_second_component(settings, design["estimators"], linearises),
         *_on_intervals(settings, rows, design["rho"] or 0),
-        *_on_statistics(settings, rows),
+        *_on_statistics(settings, rows, linearises),
         *_on_quality(settings["publish"]),
         f"The software was survboot {version}.",
     ]
@@ -64,14 +75,20 @@ def methods_paragraph(
     return paragraph, references_cited_in(paragraph)
 
 
+def _traits_of_scheme(settings: Record) -> SchemeTraits:
+    """Linearisation covers the same features of a sample as the bootstrap that stands in for it."""
+    method = settings["variance"]["method"]
+    return SCHEMES["rescaled" if method == "linearised" else method].traits
+
+
 def _resampled_stages(settings: Record) -> int:
     variance = settings["variance"]
-    if not SCHEMES[variance["method"]].traits.later_stages:
+    if not _traits_of_scheme(settings).later_stages:
         return 1
     return variance["stages"] or len(settings["stages"])
 
 
-def _on_sampling(settings: Record, design: Record) -> list[str]:
+def _on_sampling(settings: Record, design: Record, rows: Sequence[Record]) -> list[str]:
     stages = settings["stages"]
     count = design["replicates"]
     if not stages:
@@ -81,27 +98,36 @@ def _on_sampling(settings: Record, design: Record) -> list[str]:
             text += f", each the mean of {counted(mean_of, 'bootstrap replicate')}"
         return [f"{text}."]
     kind = "stratified sample" if any(stage["strata"] for stage in stages) else "sample"
-    scheme = SCHEMES[settings["variance"]["method"]].traits.phrase
+    resampled = _resampled_stages(settings)
+    by_scheme = (
+        f"{_traits_of_scheme(settings).phrase}, with {count:,} replicates that resample "
+        f"{counted(resampled, 'stage')}"
+    )
     sentences = [
         f"The {design['rows']:,} records come from a {kind} in {counted(len(stages), 'stage')}, "
         f"with {design['stages'][0]['units']:,} first-stage units.",
-        f"Standard errors were estimated by {scheme}, with {count:,} replicates that resample "
-        f"{counted(_resampled_stages(settings), 'stage')}.",
     ]
+    linearises = is_linearised_run(design, rows)
+    if linearises:
+        sentences += sentences_on_linearised_run(rows, resampled, by_scheme)
+    else:
+        sentences.append(f"Standard errors were estimated by {by_scheme}.")
+        sentences += sentences_beside_replication(design, rows)
     if stages[-1]["sampling"]:
-        sentences.append(
-            "The last stage was a Poisson sample, whose size varies in the replicates."
-        )
+        size = "is random" if linearises else "varies in the replicates"
+        sentences.append(f"The last stage was a Poisson sample, whose size {size}.")
     return sentences
 
 
-def _on_replicates(settings: Record, design: Record) -> list[str]:
+def _on_replicates(settings: Record, design: Record, linearises: bool) -> list[str]:
     sentences = []
     if design["waves"]:
+        link = "A unit kept its replicate factor in all its waves"
+        if linearises:
+            link = "A unit counted as one in all its waves"
         sentences.append(
-            f"Each of the {len(design['waves']):,} waves was weighted and imputed on its own. A "
-            "unit kept its replicate factor in all its waves, so changes and averages reflect "
-            "the overlap."
+            f"Each of the {len(design['waves']):,} waves was weighted and imputed on its own. "
+            f"{link}, so changes and averages reflect the overlap."
         )
         sentences += sentences_on_earlier_waves(design)
     if design["implicates"]:
@@ -117,7 +143,12 @@ def _on_replicates(settings: Record, design: Record) -> list[str]:
         )
     if settings["weighting"]:
         steps = ", then ".join(STEPS[step["step"]].phrase(step) for step in settings["weighting"])
-        sentences.append(f"In the full sample and in every replicate, the weights were {steps}.")
+        if linearises:
+            sentences.append(f"The weights were {steps}. The standard errors allow for that.")
+        else:
+            sentences.append(
+                f"In the full sample and in every replicate, the weights were {steps}."
+            )
         sentences += [*sentences_on_phases(design), *sentences_on_frames(design)]
     return sentences
 
@@ -173,12 +204,13 @@ def _kind_of_interval(row: Record, rho: float) -> str:
     if STATISTICS[row["statistic"]].shares:
         return "logit"
     is_coarse = rho >= WOODRUFF_RHO or "heaped_quantile" in row["flags"]
+    is_coarse |= row["method"] == "linearised"
     if row["statistic"] in ("median", "quantile") and is_coarse:
         return "woodruff"
     return "t"
 
 
-def _on_statistics(settings: Record, rows: Sequence[Record]) -> list[str]:
+def _on_statistics(settings: Record, rows: Sequence[Record], linearises: bool) -> list[str]:
     sentences = []
     if any(row["p_value"] is not None and not row["df_numerator"] for row in rows):
         sentences.append(
@@ -195,7 +227,8 @@ def _on_statistics(settings: Record, rows: Sequence[Record]) -> list[str]:
         sentences.append(f"Standardisation by {columns} was direct, to fixed shares.")
     formulas = [f"{e['name']} = {e['formula']}" for e in settings["estimates"] if e["formula"]]
     if formulas:
-        sentences.append(f"These were computed anew in every replicate: {'; '.join(formulas)}.")
+        how = "from other results" if linearises else "anew in every replicate"
+        sentences.append(f"These were computed {how}: {'; '.join(formulas)}.")
     return sentences
 
 
@@ -249,7 +282,7 @@ def accounted_for(settings: Record, design: Record) -> list[tuple[str, str]]:
 def _features_of_sampling(settings: Record, stages: list[Record]) -> list[tuple[str, str]]:
     if not stages:
         return [("The sampling design", "As far as the supplied weights reflect it")]
-    scheme = SCHEMES[settings["variance"]["method"]].traits
+    scheme = _traits_of_scheme(settings)
     uses_fractions = stages[0]["largest_fraction"] > 0 and scheme.fractions
     resampled = _resampled_stages(settings)
     later_stages = "Through the first-stage totals"

@@ -20,4 +20,9 @@ def origin_of(rows: list[Row]) -> str:
 
 def estimators_explained(rows: list[Row]) -> list[tuple[str, str]]:
     """Return each estimator that some rows have, with a sentence on what it does."""
-    return [(name, meaning_of_estimator(name)) for name in distinct_values(rows, "estimator")]
+    meanings: dict[str, str] = {}
+    for name, method in dict.fromkeys((row["estimator"], row["method"]) for row in rows):
+        meaning = meaning_of_estimator(name, method == "linearised")
+        is_as_usual = meaning == meaning_of_estimator(name)
+        meanings[name if is_as_usual else f"{name}, linearised"] = meaning
+    return list(meanings.items())

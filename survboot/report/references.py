@@ -3,6 +3,8 @@
 _REFERENCES = {
     "Bruch 2022": "Bruch, C. (2022). Applying the rescaling bootstrap under imputation for a "
     "multistage sampling design. Computational Statistics 37, 1461–1494.",
+    "Demnati and Rao 2004": "Demnati, A. and Rao, J. N. K. (2004). Linearization variance "
+    "estimators for survey data. Survey Methodology 30, 17–26.",
     "Deville and Särndal 1992": "Deville, J.-C. and Särndal, C.-E. (1992). Calibration estimators "
     "in survey sampling. Journal of the American Statistical Association 87, 376–382.",
     "Fay and Train 1995": "Fay, R. E. and Train, G. F. (1995). Aspects of survey and model-based "

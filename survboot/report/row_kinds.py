@@ -8,6 +8,11 @@ def is_comparison_row(row: Row) -> bool:
     return "variant" in row
 
 
+def compares_methods(row: Row) -> bool:
+    """Return whether `compare --methods` made the row. Its `variant` then names a method."""
+    return "se_ratio" in row
+
+
 def _is_study_row(row: Row) -> bool:
     """Return whether `simulate` made the row. Only a study has truth runs to count."""
     return "truth_runs" in row

@@ -184,7 +184,10 @@ def _variance_line(guess: GuessedDesign) -> str:
             f"variance: {{method: jackknife, replicates: {replicates}, draws_version: 2}}"
             "  # GUESS: at least two replicates for each zone"
         )
-    return "variance: {method: rescaled, replicates: 500, seed: 1, draws_version: 2}"
+    return (
+        "variance: {method: rescaled, replicates: 500, seed: 1, draws_version: 2}"
+        "  # or method: linearised"
+    )
 
 
 def _zones_lines(zones: GuessedZones) -> list[str]:

@@ -35,6 +35,7 @@ def check_text(design: _Description, width: int) -> str:
     """Return the text that `check` prints, for a terminal that has `width` columns."""
     text = "".join(paragraph(sentence, width) for sentence in overview(design))
     sections = [
+        *not_linearised_sections(design),
         *stage_sections(design),
         *weighting_sections(design),
         *chain_sections(design),
@@ -95,10 +96,32 @@ def _on_sample(design: _Description) -> str:
 
 
 def _on_replication(design: _Description) -> str:
-    text = f"Replication: {design['scheme']}, {design['replicates']:,} replicates"
+    replicates = f"{design['replicates']:,} replicates"
     if design["rho"]:
-        text += f", damped with ρ = {design['rho']:g}"
-    return text + "."
+        replicates += f", damped with ρ = {design['rho']:g}"
+    if design["scheme"] != "linearised":
+        return f"Replication: {design['scheme']}, {replicates}."
+    if not design["not_linearised"]:
+        return "Variances: linearised. No replicate is drawn."
+    return (
+        f"Variances: linearised, except in {counted(len(design['not_linearised']), 'request')} "
+        f"whose results without a derivative take the rescaled bootstrap, with {replicates}."
+    )
+
+
+def not_linearised_sections(design: _Description) -> list[Section]:
+    """Return the table of the requests that have results without a derivative, with the reasons."""
+    if not design["not_linearised"]:
+        return []
+    rows = []
+    for request in design["not_linearised"]:
+        subject = request["name"] or request["statistic"]
+        if request["variables"] and not request["name"]:
+            subject += f" of {', '.join(request['variables'])}"
+        counts = f"{request['results']:,} of {request['of_results']:,}"
+        rows.append([f"estimates[{request['request']}]: {subject}", counts])
+        rows += [[_INDENT + reason] for reason in request["reasons"]]
+    return [Section("Requests without a derivative, and why", ["request", "results"], rows)]
 
 
 def stage_sections(design: _Description) -> list[Section]:

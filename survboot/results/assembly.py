@@ -13,8 +13,15 @@ from survboot.estimands.tabulation import Tabulation
 from survboot.inference.infer import Inference
 from survboot.inference.messages import MESSAGES
 from survboot.loading.survey import LoadedSurvey
+from survboot.results.linearised_notes import (
+    MESSAGES_WITHOUT_REPLICATES,
+    codes_of_other_method,
+    mark_notes_of_replicates,
+)
 from survboot.results.rows import LAST_KEYS, Row, finite, in_order, name_row, row_identity
+from survboot.spec.design import Variance
 from survboot.spec.weighting import Subsample
+from survboot.variance.not_linearised import reasons_in_brief
 from survboot.variance.second_component.phase_cautions import UNDEFINED_WITH_PHASES
 
 # What `publish.suppress` blanks. The counts and the degrees of freedom stay, since they say why.
@@ -44,15 +51,18 @@ class SavedReplicates(NamedTuple):
 
     @classmethod
     def side_by_side(cls, parts: Sequence["SavedReplicates"]) -> "SavedReplicates":
-        """Join the rows of some parts. A part that has no second pass gets one of NaN."""
-        first = np.hstack([part.first for part in parts])
+        """Join the rows of some parts. A part gets NaN for the replicates or pass that it lacks."""
+        count = max(len(part.first) for part in parts)
+
+        def filled_up(values: Array | None, part: SavedReplicates) -> Array:
+            if values is not None and len(values) == count:
+                return values
+            return np.full((count, part.first.shape[1]), np.nan)
+
+        first = np.hstack([filled_up(part.first, part) for part in parts])
         if all(part.second is None for part in parts):
             return cls(first, None)
-        seconds = [
-            np.full(part.first.shape, np.nan) if part.second is None else part.second
-            for part in parts
-        ]
-        return cls(first, np.hstack(seconds))
+        return cls(first, np.hstack([filled_up(part.second, part) for part in parts]))
 
     def of_rows(self, places: Array | list[int]) -> "SavedReplicates":
         """Return a copy that has only some rows."""
@@ -76,7 +86,10 @@ class _RowsOfEstimand(NamedTuple):
 
 
 def assemble_rows(
-    survey: LoadedSurvey, inferences: Mapping[Tabulation, Inference], notes: Notes
+    survey: LoadedSurvey,
+    inferences: Mapping[Tabulation, Inference],
+    settings: Variance,
+    notes: Notes,
 ) -> AssembledRows:
     """Return the rows of all tabulations, and add to `notes` a warning for each of their flags."""
     all_notes = Notes([*survey.notes, *notes])
@@ -90,7 +103,11 @@ def assemble_rows(
     for part in parts:
         for place in np.flatnonzero(part.takes_t_instead):
             part.rows[place]["interval"] = "t"
-    _warn_of_flags(assembled.rows, list(inferences.values()), _messages(survey), notes)
+    if settings.linearises:
+        _keep_flags_to_their_method(assembled.rows, survey.notes)
+        mark_notes_of_replicates(notes, survey.notes)
+    messages = _messages(survey, settings)
+    _warn_of_flags(assembled.rows, _details(list(inferences.values())), messages, notes)
     if survey.design.publish.suppress:
         _suppress(assembled)
     return assembled
@@ -166,24 +183,45 @@ def _suppress(assembled: AssembledRows) -> None:
             assembled.replicates.second[:, place] = np.nan
 
 
-def _messages(survey: LoadedSurvey) -> Mapping[str, str]:
+def _keep_flags_to_their_method(rows: list[Row], of_full_sample: Notes) -> None:
+    dropped = {kind: codes_of_other_method(kind, of_full_sample) for kind in (False, True)}
+    for row in rows:
+        of_other_method = dropped[row["method"] == "linearised"]
+        row["flags"] = [code for code in row["flags"] if code not in of_other_method]
+
+
+def _messages(survey: LoadedSurvey, settings: Variance) -> Mapping[str, str]:
     """Return each flag's message, in the words that suit the design."""
-    if any(isinstance(step, Subsample) for step in survey.design.weighting):
-        return MESSAGES | {"response_variance_undefined": UNDEFINED_WITH_PHASES}
-    return MESSAGES
+    messages = dict(MESSAGES)
+    has_phases = any(isinstance(step, Subsample) for step in survey.design.weighting)
+    if has_phases:
+        messages["response_variance_undefined"] = UNDEFINED_WITH_PHASES
+    if settings.linearises:
+        messages |= MESSAGES_WITHOUT_REPLICATES
+    return messages
+
+
+def _details(inferences: list[Inference]) -> dict[str, str]:
+    """Return what the messages of some codes must name."""
+    details: dict[str, list[str]] = {}
+    for inference in inferences:
+        for code, texts in inference.details.items():
+            details.setdefault(code, []).extend(texts)
+    joined = {code: "; ".join(texts) for code, texts in details.items()}
+    reasons = [reason for each in inferences for _, reason in each.linearised.obstacles]
+    return joined | {"not_linearised": reasons_in_brief(reasons)}
 
 
 def _warn_of_flags(
-    rows: list[Row], inferences: list[Inference], messages: Mapping[str, str], notes: Notes
+    rows: list[Row], details: Mapping[str, str], messages: Mapping[str, str], notes: Notes
 ) -> None:
     already_told = {note.code for note in notes}
     for code, message in messages.items():
         flagged = [row for row in rows if code in row["flags"]]
         if code in already_told or not flagged:
             continue
-        details = [detail for each in inferences for detail in each.details.get(code, ())]
         names = [name_row(row) for row in flagged[:_ROWS_NAMED]]
         if len(flagged) > _ROWS_NAMED:
             names.append("…")
-        text = message.format("; ".join(details))
+        text = message.format(details.get(code, ""))
         notes.add(code, f"{text}. {counted(len(flagged), 'row')}: {'; '.join(names)}.")

@@ -40,8 +40,17 @@ _MOST_CLASSES = 50
 _KINDS = {EstimateAsVariable: "statistic", QuantileGroups: "groups", Winsorise: "winsorise"}
 
 
-def describe(survey: LoadedSurvey, scheme: Scheme, fallbacks: FallbackCounts) -> Description:
-    """Return the key `design` of the JSON output. docs/results.md explains its parts."""
+def describe(
+    survey: LoadedSurvey,
+    scheme: Scheme,
+    fallbacks: FallbackCounts,
+    not_linearised: list[Description] | None = None,
+) -> Description:
+    """Return the key `design` of the JSON output. docs/results.md explains its parts.
+
+    Under `linearised`, `not_linearised` describes the requests for which the scheme is run.
+    """
+    draws_replicates = not survey.design.variance.linearises or bool(not_linearised)
     design = survey.design
     fitted = survey.fitted
     sample = fitted.sample
@@ -54,18 +63,19 @@ def describe(survey: LoadedSurvey, scheme: Scheme, fallbacks: FallbackCounts) ->
         "stages": [_stage(given, stage) for given, stage in zip(design.stages, sample.stages)],
         "df": whole_sample_df(fitted) if design.stages else None,
         "scheme": _name_of_scheme(design),
-        "replicates": scheme.count,
+        "replicates": scheme.count if draws_replicates else 0,
         "weights": describe_weights(fitted.full_sample.weights),
         "weighting": _weighting_steps(survey),
         "imputation": [_imputation(fitted, name, fallbacks) for name in design.imputed],
         "chain": _chain(fitted),
         "estimators": count_rows_by_estimator(of_rows, scheme),
-        "rho": scheme.rho or None,
+        "rho": scheme.rho if scheme.rho and draws_replicates else None,
         "waves": _waves(sample.waves) if sample.waves else None,
         "implicates": len(of_rows.other_implicates) + 1 if of_rows.other_implicates else None,
         "winsorising": describe_winsorising(fitted) or None,
         "prorating": describe_prorating(fitted) or None,
         "frames": list(survey.frames) or None,
+        "not_linearised": not_linearised,
     }
 
 

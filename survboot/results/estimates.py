@@ -4,22 +4,32 @@ from contextlib import ExitStack
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+import numpy as np
 import polars as pl
 
 from survboot.arrays import Array
 from survboot.engine.failures import WeightingFails
 from survboot.errors import Notes, SurvbootError
+from survboot.estimands.tabulation import Tabulation
 from survboot.files.table import Labels
 from survboot.inference.infer import Inference, infer
 from survboot.loading.survey import LoadedSurvey
 from survboot.parallel.runner import Runner
 from survboot.results.assembly import SavedReplicates, assemble_rows
 from survboot.results.describe import describe
+from survboot.results.linearised_notes import keys_of, mark_notes_of_replicates, reasons_of
 from survboot.results.rows import Row, rows_to_frame
 from survboot.spec.design import Variance
 from survboot.variance.alternatives import alternative_settings, dampable
+from survboot.variance.cautions import warn_of_variant
 from survboot.variance.estimator import VarianceTask
+from survboot.variance.not_linearised import (
+    LinearisedRows,
+    describe_requests,
+    foresee_linearisation,
+)
 from survboot.variance.replicates import plan_estimators
+from survboot.variance.thin_linearisation import warn_of_thin_linearisation
 from survboot.version import FORMAT_VERSION, VERSION
 
 
@@ -31,7 +41,8 @@ class Estimates:
     design: dict[str, Any]
     warnings: list[dict[str, str]]
     provenance: dict[str, Any]
-    # (replicates × rows), NaN where a replicate failed.
+    # (replicates × rows), NaN where a replicate failed. Under `linearised` it is NaN in the
+    # linearised rows, and holds no replicates at all if every row is one.
     replicates: Array = field(repr=False)
     labels: Labels = field(default_factory=Labels, repr=False)
     # The second pass of the rows that take two, and NaN in the others; None if no row does.
@@ -43,6 +54,12 @@ class Estimates:
     def frame(self) -> pl.DataFrame:
         """Return the rows as in the CSV output."""
         return rows_to_frame(self.rows)
+
+    def places_with_replicates(self) -> list[int]:
+        """Return the places in `rows` of the results for which replicates were drawn."""
+        has_any = np.count_nonzero(~np.isnan(self.replicates), axis=0) > 0
+        numbered = enumerate(self.rows)
+        return [place for place, row in numbered if has_any[place] or row["method"] != "linearised"]
 
     def to_dict(self) -> dict[str, Any]:
         """Return the JSON output."""
@@ -69,7 +86,9 @@ def provenance(survey: LoadedSurvey) -> dict[str, Any]:
 
 def estimate(survey: LoadedSurvey, runner: Runner) -> Estimates:
     """Return the results under the design's own settings."""
-    (results,) = _run(survey, [(survey.design.variance, Notes(survey.notes))], runner)
+    (results,) = estimate_under_each(
+        survey, [(survey.design.variance, Notes(survey.notes))], runner
+    )
     return results
 
 
@@ -77,17 +96,43 @@ def check(survey: LoadedSurvey) -> dict[str, Any]:
     """Do everything short of drawing the replicates, and return the JSON output of `check`."""
     notes = Notes(survey.notes)
     settings = survey.design.variance
+    levels = []
     for tabulation in survey.tabulations:
         scheme = tabulation.survey.scheme(settings, notes)
+        if settings.linearises and tabulation.estimands:
+            levels.append(_check_linearisation(tabulation, settings, notes))
+            tabulation = tabulation.with_estimands(levels[-1].partly_without())
         if tabulation.estimands:
             for estimator in plan_estimators(VarianceTask(tabulation, settings, scheme), notes):
                 estimator.passes()  # A pass that would need too much memory is refused here.
+
+    requests = None
+    if settings.linearises:
+        requests = describe_requests(levels)
+        mark_notes_of_replicates(notes, survey.notes)
+    if requests:
+        notes.add(
+            "not_linearised",
+            f"Results of {keys_of(requests)} have no derivative, and so will take the `rescaled` "
+            f"bootstrap: {reasons_of(requests)}.",
+        )
     return {
         "format_version": FORMAT_VERSION,
-        "design": describe(survey, scheme, {}),
+        "design": describe(survey, scheme, {}, requests),
         "warnings": notes.as_records(),
         "provenance": provenance(survey),
     }
+
+
+def _check_linearisation(
+    tabulation: Tabulation, settings: Variance, notes: Notes
+) -> LinearisedRows:
+    """Return the rows that will be linearised, and add the warnings that they will have."""
+    linearised = foresee_linearisation(tabulation, settings)
+    warn_of_variant(tabulation.survey, settings, notes)
+    if linearised.marks.any():
+        warn_of_thin_linearisation(tabulation, settings, notes)
+    return linearised
 
 
 def compare(survey: LoadedSurvey, runner: Runner) -> Estimates:
@@ -104,7 +149,7 @@ def compare(survey: LoadedSurvey, runner: Runner) -> Estimates:
 
 def _compare(survey: LoadedSurvey, settings: dict[str, Variance], runner: Runner) -> Estimates:
     notes_by_name = {name: Notes() for name in settings}
-    each = _run(survey, list(zip(settings.values(), notes_by_name.values())), runner)
+    each = estimate_under_each(survey, list(zip(settings.values(), notes_by_name.values())), runner)
     rows = []
     for name, results in zip(settings, each):
         rows += [{"variant": name, **row} for row in results.rows]
@@ -135,14 +180,20 @@ def _merged_warnings(of_survey: Notes, notes_by_name: dict[str, Notes]) -> Notes
     return merged
 
 
-def _run(
-    survey: LoadedSurvey, settings: list[tuple[Variance, Notes]], runner: Runner
-) -> list[Estimates]:
+def require_requests(survey: LoadedSurvey) -> None:
+    """Refuse a design that asks for no result."""
     if not survey.design.estimates:
         raise SurvbootError(
             "estimates: the design asks for nothing. Add `estimates`, such as "
             "[{statistic: mean, of: income}], or `impute`."
         )
+
+
+def estimate_under_each(
+    survey: LoadedSurvey, settings: list[tuple[Variance, Notes]], runner: Runner
+) -> list[Estimates]:
+    """Return the results under each of some settings, and add their warnings to its notes."""
+    require_requests(survey)
     tabulations = [tabulation for tabulation in survey.tabulations if tabulation.estimands]
     by_tabulation = []
     for tabulation in tabulations:
@@ -151,13 +202,18 @@ def _run(
                 marking.enter_context(notes.of_level(tabulation.survey.stage))
             by_tabulation.append(infer(tabulation, settings, runner))
     results = []
-    for place, (_, notes) in enumerate(settings):
+    for place, (given, notes) in enumerate(settings):
         inferences: list[Inference] = [each[place] for each in by_tabulation]
-        assembled = assemble_rows(survey, dict(zip(tabulations, inferences)), notes)
+        assembled = assemble_rows(survey, dict(zip(tabulations, inferences)), given, notes)
+        # Under `linearised`, it may be that only one level of the survey draws replicates.
+        drawn = max(inferences, key=lambda inference: len(inference.replicates))
+        requests = None
+        if given.linearises:
+            requests = describe_requests(inference.linearised for inference in inferences)
         results.append(
             Estimates(
                 rows=assembled.rows,
-                design=describe(survey, inferences[0].scheme, inferences[0].fallbacks),
+                design=describe(survey, drawn.scheme, drawn.fallbacks, requests),
                 warnings=notes.as_records(),
                 provenance=provenance(survey),
                 replicates=assembled.replicates.first,

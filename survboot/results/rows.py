@@ -39,7 +39,7 @@ _WHOLE_NUMBERS = {
     "truth_runs",
     "failed_runs",
 }
-_TEXT = {"variant", "flags", "quality", *ORIGIN_KEYS, *ROW_KEYS} - _WHOLE_NUMBERS
+_TEXT = {"variant", "flags", "quality", "agreement", *ORIGIN_KEYS, *ROW_KEYS} - _WHOLE_NUMBERS
 
 
 def rows_to_frame(rows: list[Row]) -> pl.DataFrame:

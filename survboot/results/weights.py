@@ -55,6 +55,13 @@ def replicate_weights(
     """
     fitted = survey.fitted
     settings = survey.design.variance
+    if settings.linearises:
+        notes.add(
+            "not_linearised",
+            "variance.method: `linearised` has no replicate weights, so these are those of the "
+            "`rescaled` bootstrap. Their SEs will differ from the linearised ones, mostly by "
+            "Monte Carlo error.",
+        )
     if keep and carry:
         keep = [*keep, carry]
     file = CompletedFile(survey, keep, kind, notes)

@@ -8,6 +8,9 @@ their mean, and the variance is (Rubin 1987)
 U is the mean of their replicate variances, or under `sampling_variance: first` the first one's. B_M
 is the variance among their estimates. The degrees of freedom are Barnard and Rubin's.
 
+Under `linearised`, each implicate is linearised on its own. A row counts as linearised only if it
+is so in all of them. Otherwise just those without a derivative take the bootstrap.
+
 A domain that an implicate lacks has a count and totals of 0 there, without variance. Any other
 statistic is undefined there, and then so is its pooled estimate.
 """
@@ -61,7 +64,9 @@ class PooledImplicates(Plain):
             its_figures = figures_of(implicate, its_notes)
             notes.add_new_codes(its_notes)
             estimates.append(its_figures.estimate)
-            with_variances.append(replace(its_figures, scheme=figures.scheme))
+            if len(figures.replicates) > 0:
+                its_figures = replace(its_figures, scheme=figures.scheme)
+            with_variances.append(its_figures)
             has_rows.append(_has_rows(implicate))
         return rubins_rules(np.array(estimates), with_variances, np.array(has_rows))
 
@@ -93,24 +98,33 @@ def rubins_rules(estimates: Array, each: Sequence[RowVariances], has_rows: Array
     df = np.where(has_rows, [figures.df for figures in each], np.inf)
     complete_data_df = np.where(has_rows.any(axis=0), df.min(axis=0), 0)
     naive_variance = np.mean([figures.naive_variance for figures in each], axis=0)
-    replicates = np.mean([figures.replicates for figures in each], axis=0)
+    with_replicates = [figures for figures in each if len(figures.replicates) > 0] or each
+    replicates = np.mean([figures.replicates for figures in with_replicates], axis=0)
+    if len(with_replicates) < len(each):
+        replicates[:] = np.nan  # A replicate's estimate is the mean over all implicates.
+    failed = [~np.isfinite(one.replicates) & ~one.is_linearised for one in with_replicates]
     # An implicate whose replicates do not vary has no relative error.
     errors = np.array([figures.se_error for figures in each])
     se_error = divide(np.nansum(errors, axis=0), np.isfinite(errors).sum(axis=0))
+    from_replicates = np.mean([one.variance * ~one.is_linearised for one in each], axis=0)
+    unmarked = np.zeros(len(total), bool)
+    codes = dict.fromkeys(code for figures in each for code in figures.flags)
     return replace(
-        each[0],
+        with_replicates[0],
         estimate=estimates.mean(axis=0),
         variance=total,
         naive_variance=np.where(np.isnan(between), np.nan, naive_variance),
         response_variance=np.mean([figures.response_variance for figures in each], axis=0),
         df=barnard_rubin_df(divide(added, total, 0), count, complete_data_df),
         certain=np.all([figures.certain for figures in each], axis=0),
-        se_error=se_error * divide(within, total),
+        se_error=se_error * divide(from_replicates, total),
         replicates=replicates,
-        failed_replicates=(~np.isfinite(replicates)).sum(axis=0),
+        failed_replicates=np.any(failed, axis=0).sum(axis=0),
         interval_ends=np.full(each[0].interval_ends.shape, np.nan),
         flags={
-            code: np.any([figures.flags[code] for figures in each], axis=0)
-            for code in each[0].flags
+            code: np.any([figures.flags.get(code, unmarked) for figures in each], axis=0)
+            for code in codes
         },
+        is_linearised=np.all([figures.is_linearised for figures in each], axis=0),
+        obstacles=tuple(obstacle for figures in each for obstacle in figures.obstacles),
     )

@@ -22,7 +22,7 @@ are in `poolings/`. `chain/chained_equations.py` imputes the variables in turn, 
 draws are in its own file: `imputation/normal.py`, `logistic.py` and `pmm.py`.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import ClassVar
 
@@ -30,8 +30,10 @@ import numpy as np
 
 from survboot.arrays import Array
 from survboot.arrays.block import Block
+from survboot.arrays.derivatives import NoDerivative
 from survboot.arrays.solve import divide
 from survboot.chain.chained_equations import ChainedEquations
+from survboot.chain.step import ChainStep
 from survboot.engine.blocks import repeat_in_full_sample
 from survboot.engine.pipeline import CompletedBlock, Pass
 from survboot.estimands.estimand import Estimand
@@ -76,6 +78,11 @@ class MultiplyImputed(VarianceEstimator):
     def refusals_of_design(cls, design: Design) -> Iterator[str]:
         """Yield what this pooling cannot serve in a design, whatever the data."""
         yield from ()
+
+    def steps_to_linearise(self, estimand: Estimand) -> Sequence[ChainStep]:
+        imputed = self.task.survey.order.imputations_behind(estimand.varying, directly=True)
+        key = f"impute.{imputed[0]}" if imputed else estimand.key
+        raise NoDerivative(f"{key}: multiple imputation draws its values at random")
 
     @property
     def equations(self) -> ChainedEquations:

@@ -66,8 +66,8 @@ def _linearisation(design: Design) -> Iterator[str]:
         return
     if settings.variant not in LINEARISED_VARIANTS and not design.multiple:
         yield (
-            f"variance.variant: `{settings.variant}` is defined by a replicate's half-sample, and "
-            "`method: linearised` draws none. Use `variant: reweighted`, or `method: rescaled`."
+            f"variance.variant: `{settings.variant}` is a variant of the bootstrap, which "
+            "`method: linearised` does not cover. Use `variant: reweighted`, or `method: rescaled`."
         )
 
 

@@ -1,6 +1,6 @@
 """What a report says of the variance estimators that a run took."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from survboot.estimands.tabulation import Tabulation
@@ -35,8 +35,22 @@ _MEANINGS = {
 }
 
 
-def meaning_of_estimator(name: str) -> str:
+_LINEARISED_MEANINGS = {
+    "adjusted": "The derivative passes through the fit of the imputation model, and so through "
+    "each imputed value's expectation. This is the limit of the Rao–Shao adjustment.",
+    "donor-weights": "Imputed values stay, and the derivative passes through the weights of the "
+    "hot deck's donors.",
+    "reimputed": "The derivative passes through the whole chain of imputations and derived "
+    "variables.",
+    "implicates": "Each of the file's implicates is linearised, and they are pooled by Rubin's "
+    "rules.",
+}
+
+
+def meaning_of_estimator(name: str, is_linearised: bool = False) -> str:
     """Return one sentence on a value of `estimator`, for a reader who has no manual."""
+    if is_linearised and name in _LINEARISED_MEANINGS:
+        return _LINEARISED_MEANINGS[name]
     return _MEANINGS.get(name, "")
 
 
@@ -76,9 +90,39 @@ def sentences_on_imputation(design: DesignKeys, counts: Mapping[str, int]) -> li
     return sentences
 
 
+def sentences_on_linearised_imputation(
+    design: DesignKeys, rows: Sequence[Mapping[str, Any]]
+) -> list[str]:
+    """Return how the imputed values were treated under `linearised`, given the result rows."""
+    if not design["impute"]:
+        return []
+    if not VARIANTS[design["variance"]["variant"]].refits:
+        return ["Imputed values were taken as observed, which understates the variance."]
+    linearised = {row["estimator"] for row in rows if row["method"] == "linearised"}
+    replicated = {row["estimator"] for row in rows if row["method"] != "linearised"}
+    sentences = []
+    if linearised - {"plain"} and not _imputes_multiply(design):
+        sentences.append(
+            "The derivatives pass through the fits of the imputation models, so the linearised "
+            "standard errors include the variance of the imputation."
+        )
+    if replicated - {"plain"}:
+        counts = {
+            "one_pass": "reimputed" in replicated,
+            "two_passes": "reimputed-twice" in replicated,
+        }
+        sentences.append("The bootstrap treated the imputation as follows.")
+        sentences += sentences_on_imputation(design, counts)
+    return sentences
+
+
+def _imputes_multiply(design: DesignKeys) -> bool:
+    return any(entry["method"] in MULTIPLE for entry in design["impute"].values())
+
+
 def _sentence_on_models(design: DesignKeys) -> str:
     settings = design["variance"]
-    if any(entry["method"] in MULTIPLE for entry in design["impute"].values()):
+    if _imputes_multiply(design):
         sentence = POOLINGS[settings["pooling"]].sentence
         return f"There were {settings['imputations']} imputations. {sentence}"
     variant = VARIANTS[settings["variant"]]
@@ -90,12 +134,15 @@ def _sentence_on_models(design: DesignKeys) -> str:
     return f"The imputation model was fitted again in every replicate, {how}."
 
 
-def sentences_on_second_component(design: DesignKeys, counts: Mapping[str, int]) -> list[str]:
+def sentences_on_second_component(
+    design: DesignKeys, counts: Mapping[str, int], linearises: bool
+) -> list[str]:
     """Return whether and how the variance of later phases, and of who responds, was added."""
     sentences = []
     if design["stages"] and any(step["step"] == "subsample" for step in design["weighting"]):
+        source = "linearised values" if linearises else "replicates"
         sentences.append(
-            "The part of the later phases' sampling variance that the replicates lack, at the "
+            f"The part of the later phases' sampling variance that the {source} lack, at the "
             "first phase's sampling fractions, was added by formula where that is defined."
         )
     model = design["variance"]["response_variance"]
