@@ -3,7 +3,7 @@
 from collections import Counter
 
 from survboot.errors import NOTE_CODES, counted
-from survboot.report.row_kinds import is_comparison_row
+from survboot.report.row_kinds import compares_methods, is_comparison_row
 from survboot.results.estimates import Estimates
 from survboot.results.rows import Row
 
@@ -16,6 +16,8 @@ def title_of(results: Estimates) -> str:
     title = results.provenance["design"]["title"]
     if title:
         return title
+    if compares_methods(results.rows[0]):
+        return "Replication and linearisation compared"
     if is_comparison_row(results.rows[0]):
         return "Variance estimators compared"
     return "Variance report"

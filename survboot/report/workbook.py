@@ -4,6 +4,7 @@ The user's text is always written as text, and never becomes a formula.
 """
 
 import re
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -15,8 +16,10 @@ from survboot.report.attention import opening, title_of
 from survboot.report.methods_text import methods_paragraph
 from survboot.report.numbers import confidence_level, decimals_for
 from survboot.report.origins import estimators_explained, origin_of
+from survboot.report.side_by_side import compared_groups, comparison_summary, scheme_of
 from survboot.report.warning_groups import group_warnings
 from survboot.results.estimates import Estimates
+from survboot.results.methods_compared import MethodsCompared
 from survboot.results.rows import Row
 
 # Excel's limits. The first two are rounded down.
@@ -55,6 +58,7 @@ _FIXED_NUMBER_FORMATS = {
     "df_numerator": _GENERAL,
     "df": _GENERAL,
 }
+_RATIO_FORMAT = "0.000"
 _MOST_DECIMALS = 10
 
 _HEADER_STYLE = {"bold": True, "bottom": 1, "bg_color": "#F1F4F8"}
@@ -74,6 +78,8 @@ def write_workbook(results: Estimates, path: Path) -> None:
     """Write the report of `estimate` or `compare` as an .xlsx file."""
     with new_workbook(path) as book:
         formats = _CellFormats(book)
+        if isinstance(results, MethodsCompared):
+            _write_side_by_side(_ReportSheet(book, "Side by side", formats), results)
         for request, tables in tables_by_request(results).items():
             sheet = _ReportSheet(book, _sheet_name(results, request), formats)
             sheet.write_texts([title_of(results)], "title")
@@ -150,6 +156,12 @@ class _ReportSheet:
                 self._write_cell(column, value, row["quality"], _number_format(row, key))
         self._line += 1
 
+    def write_values(self, values: Sequence[Any], number_formats: Sequence[str]) -> None:
+        """Write a line of texts and numbers, each in its format."""
+        for column, (value, number_format) in enumerate(zip(values, number_formats)):
+            self._write_cell(column, value, None, number_format)
+        self._line += 1
+
     def _write_cell(
         self, column: int, value: Any, style: str | None, number_format: str = _GENERAL
     ) -> None:
@@ -179,9 +191,13 @@ def _number_format(row: Row, key: str) -> str:
     """Return a format that shows three digits of the standard error. The cell holds all digits."""
     if key in _FIXED_NUMBER_FORMATS:
         return _FIXED_NUMBER_FORMATS[key]
-    if not row["se"]:
+    return _format_for_se(row["se"])
+
+
+def _format_for_se(se: float | None) -> str:
+    if not se:
         return _GENERAL
-    decimals = min(decimals_for(row["se"]), _MOST_DECIMALS)
+    decimals = min(decimals_for(se), _MOST_DECIMALS)
     if decimals <= 0:
         return "#,##0"
     return "#,##0." + "0" * decimals
@@ -213,6 +229,25 @@ def _write_cross_table(sheet: _ReportSheet, table: CrossTable, rows: list[Row]) 
             rows_in_line = [None if place is None else rows[place] for place in places]
             sheet.write_figures(name, [(row, key) for row in rows_in_line])
     sheet.write_texts([origin_of(rows_in_table)], style=None)
+
+
+def _write_side_by_side(sheet: _ReportSheet, results: MethodsCompared) -> None:
+    sheet.set_width(column=0, width=60)
+    sheet.write_texts([title_of(results)], "title")
+    for text in comparison_summary(results):
+        sheet.write_texts([text], style=None)
+    both_ses = [f"SE, {scheme_of(results)}", "SE, linearised"]
+    headers = ["Estimate", *both_ses, "Ratio", "Lower limit", "Upper limit", "n", "Remark"]
+    for title, lines in compared_groups(results):
+        sheet.start_table(title, "", headers)
+        for line in lines:
+            if isinstance(line, str):
+                sheet.write_texts([line], style=None)
+                continue
+            amounts = [_format_for_se(line.se or line.linearised_se)] * 3
+            ratios = [_RATIO_FORMAT] * 3
+            count = _FIXED_NUMBER_FORMATS["n"]
+            sheet.write_values(line, [_GENERAL, *amounts, *ratios, count, _GENERAL])
 
 
 def _write_notes(sheet: _ReportSheet, results: Estimates) -> None:
