@@ -18,7 +18,9 @@ from survboot.arrays.derivatives import (
 )
 from survboot.arrays.partition import Partition
 from survboot.chain.step import LinearisationPoint
+from survboot.statistics.level_derivatives import derivatives_of_levels
 from survboot.statistics.statistic import EntrySlopes
+from survboot.statistics.totals import Count
 
 if TYPE_CHECKING:
     from survboot.estimands.estimand import Estimand
@@ -27,8 +29,33 @@ if TYPE_CHECKING:
 def derivatives_from_rows(estimand: "Estimand", point: LinearisationPoint) -> list[Derivative]:
     """Return the derivatives that lead to an estimand's results, whose name is the estimand."""
     _refuse_moving_domains(estimand, point)
-    cells, values = entries_in_full_sample(estimand)
     weights = point.block.weights[0]
+    statistic = estimand.statistic
+    sums = Quantity(f"the sums of {estimand.key}")
+    if isinstance(statistic, Count) and not (statistic.fractional or estimand.name in point.moving):
+        cells, (values,) = entries_in_full_sample(estimand)
+        of_terms, by_weight = derivatives_of_levels(statistic, cells, weights, values)
+        of_sums = Derivative(sums, {WEIGHT: by_weight})
+    else:
+        of_terms, by = _of_any_statistic(estimand, point)
+        of_sums = Derivative(sums, by)
+    return [of_sums, *with_comparisons(estimand, {sums: of_terms}, weights)]
+
+
+def _of_any_statistic(
+    estimand: "Estimand", point: LinearisationPoint
+) -> tuple[Sparse, dict[Hashable, Sparse]]:
+    """Return the derivative of the domains' results by their sums, and those of the sums."""
+    weights = point.block.weights[0]
+    cells, values = entries_in_full_sample(estimand)
+    is_empty = cells.sizes == 0
+    entry_weights = cells.pick(weights)
+    if is_empty.any():
+        # As in `Estimand.over_domains`, an empty domain gets one entry without weight.
+        cells = _with_fillers(cells, estimand.cells.rows[0])
+        values = [np.nan_to_num(cells.pick(each)) for each in estimand.completed]
+        entry_weights = np.where(cells.spread(is_empty), 0, cells.pick(weights))
+
     moves = [name in point.moving for name in estimand.names]
     if estimand.threshold:
         line_of_row = np.zeros(len(weights), np.intp)
@@ -37,7 +64,7 @@ def derivatives_from_rows(estimand: "Estimand", point: LinearisationPoint) -> li
         values.append(estimand.threshold.evaluate(weights, {}).take(line_of_entry))
         moves.append(True)
     try:
-        slopes = estimand.statistic.derivatives(cells, cells.pick(weights), values, moves)
+        slopes = estimand.statistic.derivatives(cells, entry_weights, values, moves)
     except NoDerivative as obstacle:
         raise NoDerivative(f"{estimand.key}: {obstacle}") from None
 
@@ -48,9 +75,16 @@ def derivatives_from_rows(estimand: "Estimand", point: LinearisationPoint) -> li
             by[name] = by[name] + matrix if name in by else matrix  # A variable may stand twice.
     if estimand.threshold:
         by[estimand.threshold] = _by_lines(slopes, cells, line_of_entry, estimand.threshold.size)
-    sums = Quantity(f"the sums of {estimand.key}")
-    terms = within_cells(slopes.of_terms, cell_by_cell=True)
-    return [Derivative(sums, by), *with_comparisons(estimand, {sums: terms}, weights)]
+    # A filler has no weight in any replicate, so nothing moves the result of an empty domain.
+    of_terms = np.where(is_empty[:, None, None], 0, slopes.of_terms)
+    return within_cells(of_terms, cell_by_cell=True), by
+
+
+def _with_fillers(cells: Partition, row: int) -> Partition:
+    """Return the cells with one row as the entry of each empty one."""
+    empty = np.flatnonzero(cells.sizes == 0)
+    rows = np.append(cells.rows, np.full(len(empty), row))
+    return Partition(rows, np.append(cells.cells, empty), cells.count)
 
 
 def _refuse_moving_domains(estimand: "Estimand", point: LinearisationPoint) -> None:
@@ -94,6 +128,10 @@ def with_comparisons(
     comparisons = np.arange(own_rows.size, estimand.size).reshape(-1, terms)
     estimates = estimand.evaluate(weights, {})[own_rows]
     by_compared, by_baseline = estimand.gradients(estimates)
+    # A comparison whose baseline the sample lacks is undefined, and rests on no other domain.
+    lacks_baseline = domains.baseline_domains[:, None] < 0
+    by_compared = np.where(lacks_baseline, np.nan, by_compared)
+    by_baseline = np.where(lacks_baseline, 0, by_baseline)
 
     shape = (estimand.size, own_rows.size)
     matrix = sparse_matrix(np.ones(1), own_rows, own_rows, shape)

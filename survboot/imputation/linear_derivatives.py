@@ -12,7 +12,7 @@ So β moves by A⁻¹ ∂S, with A = Σ d h xᵀ, and a gap's fitted value μ = 
 An error of the model enters S as y does.
 """
 
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable, Iterable, Iterator
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -23,9 +23,9 @@ from survboot.arrays.derivatives import (
     Quantity,
     Sparse,
     cells_by_rows,
-    rows_by_cells,
     within_cells,
 )
+from survboot.arrays.partition import Partition
 from survboot.arrays.solve import Factorised
 from survboot.imputation.method import MovingInputs
 
@@ -35,25 +35,27 @@ if TYPE_CHECKING:
 
 def derivatives_of_fitted(fit: "LinearFit", inputs: MovingInputs, of: Hashable) -> list[Derivative]:
     """Return the derivatives of S, of β, and of μ, which runs over the rows and is called `of`."""
-    classes = fit.classes
-    size = len(classes.is_gap)
-    equations = Quantity(f"the equations of {classes.key}")
-    coefficients = Quantity(f"the coefficients of {classes.key}")
-    inverse = _inverse_of_slope(fit)
-
-    x = fit.regressors.sparse_columns(classes.gaps, fit.regressors.at_gaps)
-    of_fitted: dict[Hashable, Sparse | Array] = {coefficients: rows_by_cells(classes.gaps, x, size)}
-    for name, column, scale in _moving_predictors(fit, inputs):
-        by_predictor = np.zeros(size)
-        beta = fit.coefficients[:, 0, column]
-        by_predictor[classes.gaps.rows] = classes.gaps.spread(beta * scale)
-        of_fitted[name] = by_predictor
-
+    equations = Quantity(f"the equations of {fit.classes.key}")
+    coefficients = Quantity(f"the coefficients of {fit.classes.key}")
     return [
         Derivative(equations, _of_equations(fit, inputs)),
-        Derivative(coefficients, {equations: within_cells(inverse)}),
-        Derivative(of, of_fitted),
+        Derivative(coefficients, {equations: within_cells(_inverse_of_slope(fit))}),
+        Derivative(of, _of_fitted_values(fit, inputs, coefficients)),
     ]
+
+
+def _of_fitted_values(
+    fit: "LinearFit", inputs: MovingInputs, coefficients: Quantity
+) -> dict[Hashable, Sparse | Array]:
+    """Return the derivatives of μ: x by the coefficients, and β by the predictors."""
+    gaps = fit.classes.gaps
+    size = len(fit.classes.is_gap)
+    x = fit.regressors.sparse_columns(gaps, fit.regressors.at_gaps)
+    by: dict[Hashable, Sparse | Array] = {coefficients: _sums_by_rows(gaps, x, size).T.tocsr()}
+    for name, column, scale in _moving_predictors(fit, inputs):
+        by[name] = np.zeros(size)
+        by[name][gaps.rows] = gaps.spread(fit.coefficients[:, 0, column] * scale)
+    return by
 
 
 def _of_equations(fit: "LinearFit", inputs: MovingInputs) -> dict[Hashable, Sparse]:
@@ -63,25 +65,35 @@ def _of_equations(fit: "LinearFit", inputs: MovingInputs) -> dict[Hashable, Spar
     size = len(fit.classes.is_gap)
     d = fit.classes.fit_weights
     e = fit.residuals()[0]
-    if regressors.ratio:
-        h = [regressors.at_respondents[0]]  # the column of ones
-    else:
+
+    def h_times(multiplier: Array) -> Iterator[Array]:
+        if regressors.ratio:
+            return iter([multiplier])
         h = regressors.sparse_columns(respondents, regressors.at_respondents)
+        return (column * multiplier for column in h)
 
-    def sums_of_h_times(multiplier: Array) -> Sparse:
-        return cells_by_rows(respondents, [column * multiplier for column in h], size)
+    def by_predictor(column: int, scale: Array) -> Iterator[Array]:
+        through_residual = -d * respondents.spread(fit.coefficients[:, 0, column] * scale)
+        for equation, slopes in enumerate(h_times(through_residual)):
+            if equation == column:  # This element of h is the predictor itself.
+                slopes += d * e * respondents.spread(scale)
+            yield slopes
 
-    by = {inputs.fit_weights: sums_of_h_times(e)}
+    by = {inputs.fit_weights: _sums_by_rows(respondents, h_times(e), size)}
     like_answers = [name for name in (inputs.answers, inputs.errors) if name is not None]
     if like_answers:
-        by |= dict.fromkeys(like_answers, sums_of_h_times(d))
+        by |= dict.fromkeys(like_answers, _sums_by_rows(respondents, h_times(d), size))
     for name, column, scale in _moving_predictors(fit, inputs):
-        through_residual = -d * respondents.spread(fit.coefficients[:, 0, column] * scale)
-        slopes = [each * through_residual for each in h]
-        if not regressors.ratio:
-            slopes[column] += d * e * respondents.spread(scale)  # h moves too.
-        by[name] = cells_by_rows(respondents, slopes, size)
+        by[name] = _sums_by_rows(respondents, by_predictor(column, scale), size)
     return by
+
+
+def _sums_by_rows(members: Partition, slopes: Iterable[Array], size: int) -> Sparse:
+    """Return `cells_by_rows`, but hold only one of the slopes at a time, since each is long."""
+    from scipy.sparse import vstack
+
+    parts = [cells_by_rows(members, [of_one_sum], size) for of_one_sum in slopes]
+    return parts[0] if len(parts) == 1 else vstack(parts, format="csr")
 
 
 def _inverse_of_slope(fit: "LinearFit") -> Array:

@@ -1,6 +1,6 @@
 """The model matrices of an imputation, centred and scaled within each imputation class."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 
@@ -84,18 +84,18 @@ class Regressors:
         """Return what multiplies a column's predictor in each class, which is 0 where inactive."""
         return self._scale[column]
 
-    def sparse_columns(self, members: Partition, matrix: Array) -> list[Array]:
-        """Return the columns that have a coefficient, with the indicators not centred.
+    def sparse_columns(self, members: Partition, matrix: Array) -> Iterator[Array]:
+        """Yield the columns that have a coefficient, with the indicators not centred.
 
         They give the same fitted values. An indicator is then 0 at most entries, so a derivative
         needs little memory however many levels a predictor has.
         """
         if self.ratio:
-            return [matrix[1]]
-        columns = list(matrix)
-        for column, shift in self._shifts_of_indicators().items():
-            columns[column] = matrix[column] + members.spread(shift)
-        return columns
+            yield matrix[1]
+            return
+        shifts = self._shifts_of_indicators()
+        for column, values in enumerate(matrix):
+            yield values + members.spread(shifts[column]) if column in shifts else values
 
     def from_sparse_columns(self) -> Array:
         """Return T (classes, columns, columns): an entry's x is T times its `sparse_columns`."""

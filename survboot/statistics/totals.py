@@ -5,7 +5,7 @@ one: `columns` says what is totalled, `totals` sums it with the weights, and `co
 totals into the statistic. In the formulas, w is an entry's weight and the sums run over a cell.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -26,20 +26,24 @@ class Total(Statistic):
     def compute(self, cells: Partition, weights: Array, values: Sequence[Array]) -> Array:
         return self.combine(self.totals(cells, weights, values))
 
-    def numerators(self, values: Array) -> list[Array]:
-        """Return what is totalled for each term, given the variable under `of` (…, entries)."""
-        return [values]
+    def numerators(self, values: Array) -> Iterator[Array]:
+        """Yield what is totalled for each term, given the variable under `of` (…, entries)."""
+        yield values
 
     def columns(self, values: Sequence[Array]) -> list[Array]:
         """Return all that is totalled: a column for each term, and last any denominator.
 
         `values` is as in `compute`, and each column is (…, entries).
         """
-        return self.numerators(values[0])
+        return list(self._each_column(values))
+
+    def _each_column(self, values: Sequence[Array]) -> Iterator[Array]:
+        """Yield the `columns` one by one, since a variable of many levels has very many."""
+        yield from self.numerators(values[0])
 
     def totals(self, cells: Partition, weights: Array, values: Sequence[Array]) -> Array:
         """Return the weighted total of each of the `columns`, as (…, cells, columns)."""
-        by_column = [cells.dot(weights, column) for column in self.columns(values)]
+        by_column = [cells.dot(weights, column) for column in self._each_column(values)]
         return np.stack(np.broadcast_arrays(*by_column), axis=-1)
 
     def combine(self, totals: Array) -> Array:
@@ -85,8 +89,8 @@ class Ratio(Total):
     weighted_sum = False
     grows_with_population = False
 
-    def columns(self, values: Sequence[Array]) -> list[Array]:
-        return list(values)
+    def _each_column(self, values: Sequence[Array]) -> Iterator[Array]:
+        yield from values
 
     def slopes_of_columns(self, place: int) -> list[float]:
         return [1, 0] if place == 0 else [0, 1]
@@ -110,9 +114,10 @@ class Mean(Ratio):
 
     weighted_sum = True
 
-    def columns(self, values: Sequence[Array]) -> list[Array]:
+    def _each_column(self, values: Sequence[Array]) -> Iterator[Array]:
+        yield from self.numerators(values[0])
         entry_count = values[0].shape[-1]
-        return [*self.numerators(values[0]), np.ones(entry_count)]
+        yield np.ones(entry_count)
 
 
 class Count(Total):
@@ -128,15 +133,18 @@ class Count(Total):
         self.fractional = subject.fractional
         self.working_arrays = Total.working_arrays + len(self.levels)
 
-    def numerators(self, values: Array) -> list[Array]:
-        """Return the indicator of each level, given the variable (…, entries)."""
+    def numerators(self, values: Array) -> Iterator[Array]:
+        """Yield the indicator of each level, given the variable (…, entries)."""
         if not self.fractional:
-            return [(values == level).astype(float) for level in self.levels]
+            for level in self.levels:
+                yield (values == level).astype(float)
+            return
         # An imputed value between the two levels counts for each, the more the nearer it is.
         first = self.levels[0]
         second = self.levels[1]
         share_of_second = (values - first) / (second - first)
-        return [1 - share_of_second, share_of_second]
+        yield 1 - share_of_second
+        yield share_of_second
 
     def slopes_of_columns(self, place: int) -> list[float]:
         if not self.fractional:

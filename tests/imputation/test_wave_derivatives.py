@@ -18,6 +18,7 @@ DESIGN = {
     "waves": {"column": "wave"},
     "stages": [{"id": "group"}, {"id": "firm"}],
     "weight": "w",
+    "weighting": [{"step": "calibrate", "totals": {"trade": {"A": 200, "B": 220}}}],
     "derive": {"last_y": LAST_Y},
     "impute": {"y": CHAINED},
 } | totals_of("y")
@@ -28,6 +29,11 @@ CHANGES = {
     },
     "carried forward": {
         "impute": {"y": {"method": "copy", "from": "last_y", "fallback": [BY_REGISTER]}}
+    },
+    "prorated in each wave": {
+        "derive": {"last_y": LAST_Y, "whole": "6 * x"},
+        "impute": {"y": CHAINED, "z": BY_REGISTER},
+        "prorate": [{"parts": ["y", "z"], "total": "whole"}],
     },
     "two lags": {
         "derive": {"last_y": LAST_Y, "older": previous("y", lag=2)},

@@ -81,3 +81,37 @@ def test_a_constant_or_lone_domain_leaves_the_others_alone(name):
     assert np.isnan(of_lone).all()
     np.testing.assert_array_equal(of_constant, 0 if name in ("variance", "sd") else np.nan)
     assert of_others == pytest.approx(column(alone, "se"), rel=1e-10)
+
+
+IMPUTED = {
+    "y": {"method": "regression", "predictors": ["x"]},
+    "z": {"method": "ratio", "predictors": ["y"], "classes": ["sex"]},
+    "yes": {"method": "mean", "classes": ["sex"]},
+}
+REWEIGHTED = [{"step": "nonresponse", "response": "answered", "classes": ["sex"]}]
+
+
+@pytest.mark.parametrize(
+    "request_",
+    [
+        {"statistic": "variance", "of": "y"},
+        {"statistic": "sd", "of": "z"},
+        {"statistic": "correlation", "of": "y", "with": "z"},
+        {"statistic": "regression", "of": "z", "predictors": ["y", "sex"]},
+        {"statistic": "logistic", "of": "yes", "predictors": ["u", "z"]},
+        {"statistic": "proportion", "of": "yes"},
+        {"statistic": "ratio", "of": "y", "over": "y"},
+        {"statistic": "mean", "of": "z", "standardise": {"sex": {"F": 1, "M": 2}}},
+    ],
+    ids=lambda request: request["statistic"],
+)
+def test_through_the_imputation_and_the_weighting(request_):
+    design = design_with(request_ | {"by": "half"}) | {"impute": IMPUTED, "weighting": REWEIGHTED}
+    assert_z_equals_differences(DATA, design)
+
+
+def test_a_model_on_an_imputed_category_takes_the_bootstrap():
+    design = design_with({"statistic": "regression", "of": "x", "predictors": ["status"]})
+    design["impute"] = {"status": {"method": "hot-deck"}}
+    results = survboot.estimate(DATA, design, replicates=20)
+    assert {row["method"] for row in results.rows} == {"rescaled"}

@@ -156,6 +156,14 @@ class EstimandBatch:
         """Return the pass as it stands behind the chain, and before the weighting."""
         return self._through_chain(self.steps)
 
+    @cached_property
+    def as_observed_at_final_ratios(self) -> BackwardPass | None:
+        """Return that pass with the imputed values held fixed, or None if that changes nothing."""
+        if not any(estimand.uses_imputation for estimand in self.estimands):
+            return None
+        data = self._linearisation.survey.full_sample
+        return self._through_chain(steps_as_observed(data, self.estimands[0].varying))
+
     def _through_chain(self, steps: Sequence[ChainStep]) -> BackwardPass:
         backward = self._at_variables.copy()
         backward.go_through(self._linearisation.of_chain(steps))
@@ -172,11 +180,8 @@ class EstimandBatch:
 
     def z_as_observed(self) -> Slopes | None:
         """Return them with the imputed values held fixed, or None if that changes nothing."""
-        if not any(estimand.uses_imputation for estimand in self.estimands):
-            return None
-        data = self._linearisation.survey.full_sample
-        steps = steps_as_observed(data, self.estimands[0].varying)
-        return self._through_weighting(self._through_chain(steps))
+        as_observed = self.as_observed_at_final_ratios
+        return None if as_observed is None else self._through_weighting(as_observed)
 
 
 def _with_parts(estimand: Estimand) -> Iterator[Estimand]:
