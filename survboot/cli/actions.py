@@ -19,7 +19,7 @@ from survboot.loading.design import LoadedDesign, load_design
 from survboot.loading.survey import LoadedSurvey, load_for_estimates, load_for_rows
 from survboot.parallel.runner import Runner
 from survboot.report import terminal
-from survboot.report.tables import estimates_batches, replicates_batches
+from survboot.report.tables import estimates_batches, on_missing_replicates, replicates_batches
 from survboot.results import estimates
 from survboot.results.estimates import Estimates
 from survboot.results.rows import rows_to_frame
@@ -45,7 +45,9 @@ def _estimate(call: Call) -> None:
 
 
 def _compare(call: Call) -> None:
-    _run_and_write_estimates(call, estimates.compare)
+    from survboot.results.methods_compared import compare_methods
+
+    _run_and_write_estimates(call, compare_methods if call.methods else estimates.compare)
 
 
 def _run_and_write_estimates(call: Call, run: Callable[[LoadedSurvey, Runner], Estimates]) -> None:
@@ -57,12 +59,21 @@ def _run_and_write_estimates(call: Call, run: Callable[[LoadedSurvey, Runner], E
     survey = load_for_estimates(loaded, call.data)
     results = run(survey, call.runner)
     call.show_warnings(results.warnings, results.rows)
+    if call.scheduler and not results.design["replicates"]:
+        call.show_note("--scheduler: no replicate was drawn, and linearisation runs locally.")
 
     if report:
         _write_report(report, results, survey)
     if replicates_file:
         replicates_file.write_table(replicates_batches(results, replicates_file.kind), Notes())
-    if output.kind == "table":
+        call.show_note(on_missing_replicates(results))
+    if output.kind == "table" and call.methods:
+        from survboot.report.side_by_side import side_by_side_text
+        from survboot.results.methods_compared import MethodsCompared
+
+        assert isinstance(results, MethodsCompared)
+        output.write_text(side_by_side_text(results, terminal_width()))
+    elif output.kind == "table":
         confidence = loaded.design.variance.confidence
         text = terminal.estimates_table(results.rows, results.labels, confidence, terminal_width())
         output.write_text(text)

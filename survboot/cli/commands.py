@@ -112,9 +112,18 @@ _add_command(
 )
 _add_command(
     "compare",
-    summary="The estimates under each variant or pooling.",
+    summary="The estimates under each variant, pooling or method.",
     example="nhanes.csv --design nhanes.yaml",
-    options=["data", "design", "output", "format", "report", "save_replicates", *_RUN_OPTIONS],
+    options=[
+        "data",
+        "design",
+        "methods",
+        "output",
+        "format",
+        "report",
+        "save_replicates",
+        *_RUN_OPTIONS,
+    ],
 )
 _add_command(
     "check",

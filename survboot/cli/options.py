@@ -76,6 +76,10 @@ class Options:
         Program | None,
         option("--setup", help="Write this program's set-up beside the output."),
     ] = None
+    methods: Annotated[
+        bool,
+        option("--methods", help="Compare the design's scheme with linearisation instead."),
+    ] = False
     of_study: Annotated[
         bool,
         option("--study", help="That of the study file instead."),

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import jinja2
+import numpy as np
 
 from survboot.files.table import Labels
 from survboot.report import numbers, summary
@@ -19,9 +20,11 @@ from survboot.report.origins import distinct_values, estimators_explained, origi
 from survboot.report.plots import Axis, ReplicateHistogram, replicate_histogram
 from survboot.report.row_kinds import is_comparison_row
 from survboot.report.series import series_of
+from survboot.report.side_by_side import comparison_summary, side_by_side_sections
 from survboot.report.warning_groups import WarningGroup, group_warnings
 from survboot.report.wording import caption, flag_letters, full_name, places_by_heading
 from survboot.results.estimates import Estimates
+from survboot.results.methods_compared import MethodsCompared
 from survboot.results.profile import Profile
 from survboot.results.rows import Row
 
@@ -41,7 +44,9 @@ def estimates_page(results: Estimates, profile: Profile) -> str:
     settings = results.provenance["design"]
     shares = variance_shares(rows, results.labels)
     # Only a result whose replicates vary has a histogram.
-    varying = [place for place, row in enumerate(rows) if row["se"] and row["estimate"] is not None]
+    has_replicates = np.count_nonzero(np.isfinite(results.replicates), axis=0)
+    varying = [place for place, row in enumerate(rows) if row["se"] and has_replicates[place]]
+    compared = results if isinstance(results, MethodsCompared) else None
     paragraph, references = methods_paragraph(settings, design, results.provenance["version"], rows)
     return _render(
         "estimates.html",
@@ -50,6 +55,9 @@ def estimates_page(results: Estimates, profile: Profile) -> str:
         opening=opening(results),
         warnings=_warning_groups(results.warnings, rows),
         letters=flag_letters(rows),
+        # The two methods side by side
+        side_by_side=side_by_side_sections(compared) if compared else [],
+        comparison_summary=comparison_summary(compared) if compared else [],
         # The estimates
         rows=rows,
         rows_of=lambda table: [rows[place] for place in table.places],
@@ -63,6 +71,7 @@ def estimates_page(results: Estimates, profile: Profile) -> str:
         design=design,
         overview=summary.overview(design),
         stages=summary.stage_sections(design),
+        not_linearised=summary.not_linearised_sections(design),
         features=accounted_for(settings, design),
         imputation=summary.imputation_sections(design),
         chain=summary.chain_sections(design),

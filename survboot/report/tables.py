@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 import polars as pl
 
+from survboot.errors import counted
 from survboot.files.write import Batches
 from survboot.results.estimates import Estimates
 from survboot.results.rows import LATER_KEYS, ROW_KEYS, rows_to_frame
@@ -48,16 +49,37 @@ def replicates_batches(results: Estimates, kind: str) -> Batches:
     """Return the table of replicate estimates, for a file of the format `kind`.
 
     It has one row for each replicate and result. The estimate is empty where a replicate failed.
+    A result that has no replicates, since it is linearised, is left out.
     """
-    identifiers = _without_reserved_names(_identifying_columns(results), kind)
-    replicates_per_batch = max(_BATCH_ROWS // identifiers.height, 1)
+    places = results.places_with_replicates()
+    identifiers = _without_reserved_names(_identifying_columns(results), kind)[places]
+    replicates_per_batch = max(_BATCH_ROWS // max(len(places), 1), 1)
+    count = len(results.replicates)
 
     def batches() -> Iterator[pl.DataFrame]:
-        for start in range(0, len(results.replicates), replicates_per_batch):
-            yield _replicates_batch(results, identifiers, start, start + replicates_per_batch)
+        # Without any replicate, one empty batch gives the file its columns.
+        for start in range(0, max(count, 1), replicates_per_batch):
+            span = slice(start, start + replicates_per_batch)
+            yield _replicates_batch(results, identifiers, span, places)
 
     schema = next(batches()).schema
-    return Batches(batches, schema, results.replicates.size)
+    return Batches(batches, schema, count * len(places))
+
+
+def on_missing_replicates(results: Estimates) -> str | None:
+    """Return a note on the results that the table of replicates leaves out, if there are any."""
+    missing = len(results.rows) - len(results.places_with_replicates())
+    if not missing:
+        return None
+    if missing == len(results.rows):
+        return (
+            "--save-replicates: every result is linearised and has no replicates, so the file has "
+            "no rows. To draw them, set `variance.method: rescaled`."
+        )
+    return (
+        f"--save-replicates: the file leaves out {counted(missing, 'linearised result')}, for "
+        "which no replicate is drawn."
+    )
 
 
 def _identifying_columns(results: Estimates) -> pl.DataFrame:
@@ -70,14 +92,14 @@ def _identifying_columns(results: Estimates) -> pl.DataFrame:
 
 
 def _replicates_batch(
-    results: Estimates, identifiers: pl.DataFrame, start: int, stop: int
+    results: Estimates, identifiers: pl.DataFrame, span: slice, places: list[int]
 ) -> pl.DataFrame:
-    """Return the rows of the replicates from `start` up to `stop`, which count from 0."""
-    first_pass = results.replicates[start:stop]
+    """Return the rows of a span of replicates, which count from 0, for the results at `places`."""
+    first_pass = results.replicates[span, places]
     if results.replicates_2 is None:
         second_pass = first_pass * np.nan
     else:
-        second_pass = results.replicates_2[start:stop]
+        second_pass = results.replicates_2[span, places]
     estimates = [
         pl.Series("estimate", first_pass.ravel(), nan_to_null=True),
         pl.Series("estimate_2", second_pass.ravel(), nan_to_null=True),
@@ -86,7 +108,7 @@ def _replicates_batch(
     replicate, result = np.divmod(np.arange(first_pass.size), identifiers.height)
     return (
         identifiers[result]
-        .insert_column(0, pl.Series("replicate", replicate + start + 1))
+        .insert_column(0, pl.Series("replicate", replicate + span.start + 1))
         .hstack(estimates)
         .select(pl.exclude(LATER_KEYS), *LATER_KEYS)
     )
