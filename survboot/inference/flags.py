@@ -11,10 +11,10 @@ from survboot.estimands.estimand import Estimand
 from survboot.estimands.formula import FormulaEstimand
 from survboot.estimands.tabulation import Tabulation
 from survboot.inference.domain_facts import DomainFacts, weights_are_relative
-from survboot.inference.jumps import is_damped, rows_that_jump
 from survboot.inference.scatter import ScatterCheck
 from survboot.inference.skewness import skewed_rows
 from survboot.inference.turnover import changes_at_large_fractions
+from survboot.variance.jumps import rows_that_jump, rows_with_magnified_jumps
 from survboot.variance.row_variances import RowVariances
 
 Flags = dict[str, Array]  # For each warning code, the result rows that it touches.
@@ -63,7 +63,7 @@ def row_flags(
         "change_at_large_fractions": changes_at_large_fractions(tabulation),
         "skewed": skewed_rows(tabulation, facts.n),
         "weights_not_population": _is_total_of_relative_weights(tabulation),
-        "damped_ranks": is_damped(figures.scheme) & jumps,
+        "damped_ranks": rows_with_magnified_jumps(tabulation, figures),
     }
 
 

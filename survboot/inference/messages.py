@@ -27,10 +27,10 @@ MESSAGES = {
     "not_linearised": "These results have no derivative, and so take the `rescaled` bootstrap: {}",
     "jackknife_quantile": "The jackknife is unreliable for statistics that rest on quantiles. "
     "Use a bootstrap",
-    "damped_ranks": "The result rests on quantile groups, or on a cut-off that is derived from the "
-    "weights. These replicates move the weights so little that the jumps at the cut-off are "
-    "magnified, and the SE tends to be too large. Use `method: rescaled` with `rho` below 0.5, or "
-    "undamped replicate weights",
+    "damped_ranks": "The result rests on a quantile, on quantile groups, or on a cut-off that is "
+    "derived from the weights, and is not linearised. These replicates move the weights so little "
+    "that its jumps are magnified, and the SE tends to be too large. Use `method: rescaled` with "
+    "`rho` below 0.5, or undamped replicate weights",
     "comparison_only": "This pooling is biased for survey estimates, and is there for comparison. "
     "Publish from `corrected`",
     "model_omits": "The estimate itself is biased by over half its SE: it relates an imputed "

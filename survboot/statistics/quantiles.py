@@ -184,6 +184,11 @@ class DistributionFunction(BandedStatistic):
         return bands_between(self._cuts, shares, divide(1, cells.sums(weights))[:, None])
 
 
+def cuts_at(quantiles: Array) -> Array:
+    """Return cuts that take in the values which differ from some quantiles by rounding alone."""
+    return quantiles + SAME_VALUE * np.abs(quantiles)
+
+
 def quantiles_at(shares: Array, cells: Partition, weights: Array, values: Sequence[Array]) -> Array:
     """Return quantiles at probabilities that differ between domains, as Woodruff's limits do.
 

@@ -11,5 +11,5 @@
 `estimator.py` says what an estimator is, `choice.py` chooses one for each estimand, and
 `variances.py` runs them. Two things may then change a row's variance, whatever its estimator: the
 variance of who responds (`second_component/`), and for a quantile Woodruff's interval
-(`woodruff.py`).
+(`woodruff.py`). Under strong damping, the rows that jump are linearised first (`jumps.py`).
 """

@@ -7,7 +7,7 @@ so it also takes that multiple of the median's SE and interval, which are then W
 The same flag goes to whatever rests on a heaped quantile under `derive`, such as a cut-off.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from functools import partial
 from itertools import compress
 
@@ -21,8 +21,14 @@ from survboot.fit.order import ChainOrder, Entry
 from survboot.fit.survey import FittedSurvey
 from survboot.spec.derive import InDomains
 from survboot.statistics.poverty import PovertyLine
-from survboot.variance.row_variances import RowVariances
-from survboot.variance.woodruff import LEAST_HEAP, heaped_rows, sum_at_quantiles
+from survboot.variance.heaps import (
+    LEAST_HEAP,
+    heaped_by_own_se,
+    heaped_in_replicates,
+    rows_of_domains,
+    sum_at_quantiles,
+)
+from survboot.variance.row_variances import FiguresOf, RowVariances
 
 # Half of the replicates repeat a quantile only if its heap holds about 1.35 standard errors of a
 # share of 1/2. A heap under this many is not worth the replicates that would show it.
@@ -30,15 +36,16 @@ _LEAST_HEAP_IN_STANDARD_ERRORS = 0.5
 
 
 def with_hidden_quantiles(
-    figures: RowVariances, tabulation: Tabulation, figures_of: Callable[[Tabulation], RowVariances]
+    figures: RowVariances, tabulation: Tabulation, among: Array, figures_of: FiguresOf
 ) -> RowVariances:
     """Return the figures with the rows marked that rest on a heaped quantile.
 
-    `figures_of` gives the figures of other estimands, from the same replicate weights.
+    Only the rows that `among` marks are looked at. `figures_of` gives the figures of other
+    estimands, by the method of those rows.
     """
-    figures = _with_derived_quantiles(figures, tabulation, figures_of)
+    figures = _with_derived_quantiles(figures, tabulation, among, figures_of)
     suspects: dict[Estimand, Estimand] = {}  # For each quantile, the estimand that rests on it.
-    for estimand in tabulation.estimands:
+    for estimand in _with_marked_rows(tabulation, among):
         for quantile in estimand.hidden_quantiles():
             if _may_be_heaped(quantile, tabulation.survey):
                 suspects[quantile] = estimand
@@ -51,30 +58,44 @@ def with_hidden_quantiles(
     for quantile, estimand in suspects.items():
         rows = tabulation.rows[estimand]
         domains = slice(rows.start, rows.start + estimand.domains.count)
-        heaped = heaped_rows(quantile, of_quantiles, quantile_figures)
+        heaped = _heaped(quantile, of_quantiles, quantile_figures)
         if quantile is not estimand.threshold:
             marks = heaped.reshape(estimand.domains.count, -1).any(axis=1)
         elif estimand.domains.varies:
             marks = np.full(estimand.domains.count, heaped.any())
         else:
             by_entry = np.broadcast_to(heaped[estimand.line_of_entry], len(estimand.cells))
-            marks = estimand.cells.sums(by_entry) > 0
+            marks = (estimand.cells.sums(by_entry) > 0) & among[domains]
             if isinstance(estimand.statistic, PovertyLine) and estimand.request.interval != "t":
                 medians = of_quantiles.rows[quantile].start + estimand.line_of_cell
                 medians = np.broadcast_to(medians, len(marks))[marks]
                 lines = domains.start + np.flatnonzero(marks)
                 factor = estimand.statistic.line.factor
                 _take_multiple(figures, lines, factor, quantile_figures, medians)
-        figures.flags["heaped_quantile"][domains] |= marks
+        figures.flags["heaped_quantile"][domains] |= marks & among[domains]
     return figures
 
 
+def _with_marked_rows(tabulation: Tabulation, marks: Array) -> list[Estimand]:
+    return [estimand for estimand, rows in tabulation.rows.items() if marks[rows].any()]
+
+
+def _heaped(quantile: Estimand, tabulation: Tabulation, figures: RowVariances) -> Array:
+    """Mark those of an estimand's quantiles that are heaped, by domain and term."""
+    if quantile.statistic.probabilities:
+        return figures.flags["heaped_quantile"][rows_of_domains(tabulation, quantile)]
+    # The median of the poor lies at no fixed probability, and so has not been looked at.
+    if len(figures.replicates):
+        return heaped_in_replicates(quantile, tabulation, figures)
+    return heaped_by_own_se(quantile, tabulation, figures)
+
+
 def _with_derived_quantiles(
-    figures: RowVariances, tabulation: Tabulation, figures_of: Callable[[Tabulation], RowVariances]
+    figures: RowVariances, tabulation: Tabulation, among: Array, figures_of: FiguresOf
 ) -> RowVariances:
     """Mark the rows that rest on a heaped quantile of an entry under `derive`."""
     resting_on: dict[Estimand, list[Estimand]] = {}
-    for estimand in tabulation.estimands:
+    for estimand in _with_marked_rows(tabulation, among):
         for derived in tabulation.derived_behind(estimand):
             resting_on.setdefault(derived, []).append(estimand)
     suspects: dict[Estimand, list[Estimand]] = {}
@@ -91,13 +112,14 @@ def _with_derived_quantiles(
     quantile_figures = figures_of(of_quantiles)
     figures = figures.copy()
     for quantile, estimands in suspects.items():
-        heaped = heaped_rows(quantile, of_quantiles, quantile_figures)
+        heaped = _heaped(quantile, of_quantiles, quantile_figures)
         is_heaped = np.any(heaped.reshape(quantile.domains.count, -1), axis=1)
         heaped_domains = list(compress(quantile.domains.labels(), is_heaped))
         for estimand in estimands:
             marks = _domains_that_meet(heaped_domains, estimand, tabulation.survey)
             marks = estimand.per_term(np.append(marks, marks[estimand.domains.compared]))
-            figures.flags["heaped_quantile"][tabulation.rows[estimand]] |= marks
+            rows = tabulation.rows[estimand]
+            figures.flags["heaped_quantile"][rows] |= marks & among[rows]
     return figures
 
 

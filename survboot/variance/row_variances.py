@@ -1,10 +1,14 @@
 """The variances of all result rows, as this package hands them on."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+
+import numpy as np
 
 from survboot.arrays import Array
 from survboot.engine.failures import FallbackCounts
 from survboot.estimands.estimand import Estimand
+from survboot.estimands.tabulation import Tabulation
 from survboot.replication.scheme import Scheme
 
 
@@ -31,15 +35,23 @@ class RowVariances:
     is_linearised: Array  # Whether the variance comes from the row's derivatives.
     # Under `linearised`: the estimands of the other rows, each with a reason that names its step.
     obstacles: tuple[tuple[Estimand, str], ...] = ()
+    # Where a row's SE is Woodruff's: that SE over the SE of the share up to its quantile.
+    woodruff_slope: Array = field(default_factory=lambda: np.empty(0))
+
+    def variances(self) -> tuple[Array, Array, Array]:
+        """Return the variance, the naive variance and the second component."""
+        return self.variance, self.naive_variance, self.response_variance
 
     def copy(self) -> "RowVariances":
-        """Return figures whose variances, intervals and flags can be changed in place."""
+        """Return figures whose variances, df, intervals and flags can be changed in place."""
         return replace(
             self,
             variance=self.variance.copy(),
             naive_variance=self.naive_variance.copy(),
             response_variance=self.response_variance.copy(),
+            df=self.df.copy(),
             se_error=self.se_error.copy(),
+            woodruff_slope=self.woodruff_slope.copy(),
             interval_ends=self.interval_ends.copy(),
             flags={code: marks.copy() for code, marks in self.flags.items()},
         )
@@ -47,3 +59,7 @@ class RowVariances:
     def with_flags(self, **flags: Array) -> "RowVariances":
         """Return the figures with the rows of some warning codes set."""
         return replace(self, flags=self.flags | flags)
+
+
+# It gives the figures of other estimands of the same survey, under the same settings.
+FiguresOf = Callable[[Tabulation], RowVariances]

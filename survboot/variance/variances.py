@@ -1,14 +1,11 @@
 """From a tabulation to each result row's variance. `_figures` lists the steps, in their order."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from survboot.arrays import Array
-from survboot.arrays.solve import divide
 from survboot.engine.evaluators import full_sample_estimates
 from survboot.errors import Notes
 from survboot.estimands.tabulation import Tabulation
@@ -16,21 +13,23 @@ from survboot.parallel.runner import Runner
 from survboot.replication.scheme import Scheme
 from survboot.spec.design import Variance
 from survboot.variance.cautions import warn_of_variant
-from survboot.variance.choice import POOLINGS, choose_estimators
+from survboot.variance.choice import choose_estimators
 from survboot.variance.damping import damped_as_needed
-from survboot.variance.degrees_of_freedom import DesignDf, design_df, limit_df
+from survboot.variance.degrees_of_freedom import DesignDf, design_df
 from survboot.variance.estimator import (
-    PassResults,
-    VarianceEstimate,
     VarianceEstimator,
     VarianceTask,
 )
+from survboot.variance.heaps import rows_of_domains
 from survboot.variance.hidden_quantiles import with_hidden_quantiles
+from survboot.variance.jumps import estimands_to_linearise, with_linearised_rows
 from survboot.variance.linearised.figures import linearised_figures, with_bootstrap
+from survboot.variance.linearised.quantile_by_share import by_its_share, takes_woodruff
+from survboot.variance.replicated_figures import replicated_figures
 from survboot.variance.replicates import Replicates, SettingsAndNotes, run_replicates
 from survboot.variance.row_variances import RowVariances
 from survboot.variance.second_component.component import SecondComponents
-from survboot.variance.woodruff import with_woodruff_intervals
+from survboot.variance.woodruff import with_linearised_intervals, with_replicated_intervals
 
 
 def estimate_variances(
@@ -52,6 +51,26 @@ def estimate_variances(
         for place, first in zip(places, each):
             figures[place] = estimation.final_figures(first, notes=settings[place][1])
     return [figures[place] for place in range(len(settings))]
+
+
+def scaled_to_woodruff(task: VarianceTask, runner: Runner) -> Tabulation:
+    """Return the task's tabulation, with quantiles whose z has their linearised rows' variance.
+
+    Those rows take Woodruff's SE, and not the one that their density would give. Each such estimand
+    is replaced by one with the same rows. All other estimands stay.
+    """
+    tabulation = task.tabulation
+    quantiles = tabulation.with_estimands(list(filter(takes_woodruff, tabulation.estimands)))
+    if not quantiles.estimands:
+        return tabulation
+    estimation = _Estimation(quantiles, runner)
+    first = estimation._of_derivatives(VarianceTask(quantiles, task.settings, task.scheme))
+    slopes = estimation._with_woodruff_intervals(first).woodruff_slope
+    scaled = {
+        estimand: by_its_share(estimand, slopes[rows_of_domains(quantiles, estimand)])
+        for estimand in quantiles.estimands
+    }
+    return tabulation.with_estimands([scaled.get(each, each) for each in tabulation.estimands])
 
 
 class _FirstComponent(NamedTuple):
@@ -88,18 +107,16 @@ class _Estimation:
         tabulation = self.tabulation
         task = VarianceTask(tabulation, settings, tabulation.survey.scheme(settings, notes))
         warn_of_variant(task.survey, settings, notes)
-        estimators = choose_estimators(task)
-        estimate = self.estimates.mean(axis=0)
-        design = self._design_df(settings.stages)
-        figures, obstacles = linearised_figures(task, estimators, estimate, design)
-        if not obstacles:
-            return _FirstComponent(figures, task, estimators)
+        first = self._of_derivatives(task)
+        without = [estimand for estimand, _ in first.figures.obstacles]
+        if not without:
+            return first
 
-        others = _Estimation(tabulation.with_estimands(list(obstacles)), self.runner)
+        others = _Estimation(tabulation.with_estimands(without), self.runner)
         (bootstrap,) = others._by_replication([(settings, notes)], quick)
-        figures = with_bootstrap(figures, bootstrap.figures, tabulation.rows_of(list(obstacles)))
-        figures = replace(figures, obstacles=tuple(obstacles.items()))
-        return _FirstComponent(figures, replace(bootstrap.task, tabulation=tabulation), estimators)
+        figures = with_bootstrap(first.figures, bootstrap.figures, tabulation.rows_of(without))
+        task = replace(bootstrap.task, tabulation=tabulation)
+        return _FirstComponent(figures, task, first.estimators)
 
     def final_figures(self, first: _FirstComponent, notes: Notes) -> RowVariances:
         """Return the figures as they are published."""
@@ -111,105 +128,80 @@ class _Estimation:
 
     def _figures(self, first: _FirstComponent) -> RowVariances:
         """Take the estimators' variances, add the second component, and mend coarse quantiles."""
+        first = self._with_jumps_linearised(first)
+        figures = self._with_woodruff_intervals(first)
+        for linearised in (True, False):
+            rows = figures.is_linearised == linearised
+            figures_of = partial(self._figures_of_quantiles, first.task, linearised)
+            figures = with_hidden_quantiles(figures, self.tabulation, rows, figures_of)
+        return figures
+
+    def _with_jumps_linearised(self, first: _FirstComponent) -> _FirstComponent:
+        """Linearise the rows whose jumps the damped replicates have magnified."""
         task = first.task
-        figures = self._both_components(first)
-        figures_of = partial(self._figures_of_other_estimands, task.settings, task.scheme)
-        figures = with_woodruff_intervals(figures, task, figures_of)
+        estimands = estimands_to_linearise(self.tabulation, task.scheme)
+        if task.settings.linearises or not estimands:
+            return first
+        _, of_jumps = self._of_others(task, True, self.tabulation.with_estimands(estimands))
+        rows = self.tabulation.rows_of(estimands)
+        return first._replace(figures=with_linearised_rows(first.figures, of_jumps.figures, rows))
 
-        def figures_of_quantiles(quantiles: Tabulation) -> RowVariances:
-            its_task = VarianceTask(quantiles, task.settings, task.scheme)
-            return with_woodruff_intervals(figures_of(quantiles), its_task, figures_of)
-
-        return with_hidden_quantiles(figures, self.tabulation, figures_of_quantiles)
+    def _with_woodruff_intervals(self, first: _FirstComponent) -> RowVariances:
+        """Return both components, with Woodruff's SE and interval in the rows that take them."""
+        task = first.task
+        size = self.tabulation.size
+        figures = self._both_components(first).with_flags(heaped_quantile=np.zeros(size, bool))
+        figures = replace(figures, woodruff_slope=np.full(size, np.nan))
+        figures = with_linearised_intervals(figures, task, partial(self._figures_of, task, True))
+        return with_replicated_intervals(figures, task, partial(self._figures_of, task, False))
 
     def _both_components(self, first: _FirstComponent) -> RowVariances:
         return self._second_components.add_to(first.figures, first.task, first.estimators)
 
     def _of_replicates(self, replicates: Replicates, notes: Notes) -> _FirstComponent:
-        """Ask each estimator for the variances of its own rows."""
-        task = replicates.task
-        design = self._design_df(task.settings.stages)
-        df = limit_df(task.survey, design.df, replicates.weighted)
-        naive = task.scheme.formula.variance(replicates.as_observed, self.estimates).mean(axis=0)
-        parts = []
-        for estimator, passes in replicates.passes.items():
-            rows: Array | slice = slice(None)
-            if len(replicates.passes) > 1:
-                rows = self.tabulation.rows_of(estimator.estimands)
-            results = PassResults(
-                estimates=self.estimates[:, rows],
-                passes=passes,
-                as_observed=replicates.as_observed[..., rows],
-                naive_variance=naive[rows],
-                df=df[rows],
-                runner=self.runner,
-                notes=notes,
-            )
-            parts.append((rows, estimator.name, estimator.variance(results)))
-        figures = self._side_by_side(parts, replicates, naive, design.certain)
-        return _FirstComponent(figures, task, list(replicates.passes))
+        design = self._design_df(replicates.task.settings.stages)
+        figures = replicated_figures(replicates, self.estimates, design, self.runner, notes)
+        return _FirstComponent(figures, replicates.task, list(replicates.passes))
 
-    def _side_by_side(
-        self,
-        parts: Sequence[tuple[Array | slice, str, VarianceEstimate]],
-        replicates: Replicates,
-        naive: Array,
-        certain: Array,
-    ) -> RowVariances:
-        """Put each estimator's figures in the places of its rows."""
-        task = replicates.task
-        size = self.tabulation.size
-        by_replicate = (task.scheme.count, size)
-        has_second_pass = any(part.second_pass is not None for _, _, part in parts)
-        figures = RowVariances(
-            estimate=self.estimates.mean(axis=0),
-            variance=np.empty(size),
-            naive_variance=naive,
-            response_variance=np.full(size, np.nan),
-            df=np.empty(size),
-            certain=certain,
-            se_error=np.empty(size),
-            imputation_noise=np.full(size, np.nan),
-            estimator=np.empty(size, object),
-            replicates=np.empty(by_replicate),
-            second_pass=np.full(by_replicate, np.nan) if has_second_pass else None,
-            failed_replicates=np.empty(size, int),
-            interval_ends=np.full((2, size), np.nan),
-            flags={},
-            scheme=task.scheme,
-            fallbacks=replicates.fallbacks,
-            is_linearised=np.zeros(size, bool),
+    def _of_derivatives(self, task: VarianceTask) -> _FirstComponent:
+        """Return v₁ of the rows that have a derivative, and the `obstacles` of the others."""
+        estimators = choose_estimators(task)
+        estimate = self.estimates.mean(axis=0)
+        design = self._design_df(task.settings.stages)
+        figures, obstacles = linearised_figures(task, estimators, estimate, design)
+        return _FirstComponent(
+            replace(figures, obstacles=tuple(obstacles.items())), task, estimators
         )
-        for rows, name, part in parts:
-            figures.estimator[rows] = name
-            figures.variance[rows] = part.variance
-            figures.df[rows] = part.df
-            figures.se_error[rows] = part.se_error
-            figures.replicates[:, rows] = part.replicates
-            failed = ~np.isfinite(part.replicates)
-            if figures.second_pass is not None and part.second_pass is not None:
-                figures.second_pass[:, rows] = part.second_pass
-                failed |= ~np.isfinite(part.second_pass)
-            figures.failed_replicates[rows] = failed.sum(axis=0)
-            if part.imputation_noise is not None:
-                figures.imputation_noise[rows] = part.imputation_noise
-            elif _imputes_afresh(task):  # Beside rows that have some noise, these have none.
-                figures.imputation_noise[rows] = divide(0 * part.variance, part.variance)
-            for code, marks in part.flags.items():
-                figures.flags.setdefault(code, np.zeros(size, bool))[rows] = marks
-        return figures
 
     def _design_df(self, depth: int | None) -> DesignDf:
         if depth not in self._df_by_depth:
             self._df_by_depth[depth] = design_df(self.tabulation, depth)
         return self._df_by_depth[depth]
 
-    def _figures_of_other_estimands(
-        self, settings: Variance, scheme: Scheme, tabulation: Tabulation
+    def _of_others(
+        self, task: VarianceTask, linearised: bool, tabulation: Tabulation
+    ) -> tuple["_Estimation", _FirstComponent]:
+        """Return v₁ of other estimands: from their derivatives, or the same replicate weights."""
+        others = _Estimation(tabulation, self.runner)
+        if linearised:
+            return others, others._of_derivatives(
+                VarianceTask(tabulation, task.settings, task.scheme)
+            )
+        return others, others._under_scheme(task.settings, task.scheme, Notes())
+
+    def _figures_of(
+        self, task: VarianceTask, linearised: bool, tabulation: Tabulation
     ) -> RowVariances:
-        """Return both components for other estimands, from the same replicate weights."""
-        estimation = _Estimation(tabulation, self.runner)
-        return estimation._both_components(estimation._under_scheme(settings, scheme, Notes()))
+        """Return both components for other estimands."""
+        others, first = self._of_others(task, linearised, tabulation)
+        return others._both_components(first)
+
+    def _figures_of_quantiles(
+        self, task: VarianceTask, linearised: bool, tabulation: Tabulation
+    ) -> RowVariances:
+        """Return both components for other quantiles, with any Woodruff's intervals."""
+        others, first = self._of_others(task, linearised, tabulation)
+        return others._with_woodruff_intervals(first)
 
     def _figures_of_other_sample(
         self, settings: Variance, tabulation: Tabulation, notes: Notes
@@ -217,17 +209,11 @@ class _Estimation:
         """Return the figures of another fitted survey, under the same settings."""
         scheme = tabulation.survey.scheme(settings, notes)
         estimation = _Estimation(tabulation, self.runner)
+        if settings.linearises:
+            return estimation._figures(estimation._by_linearisation(settings, notes, quick=True))
         return estimation._figures(estimation._under_scheme(settings, scheme, notes))
 
     def _under_scheme(self, settings: Variance, scheme: Scheme, notes: Notes) -> _FirstComponent:
-        """Return v₁ under settings whose damping has been settled."""
-        if settings.linearises:
-            return self._by_linearisation(settings, notes, quick=True)
+        """Return v₁ from replicates, under settings whose damping has been settled."""
         (replicates,) = run_replicates(self.tabulation, scheme, [(settings, notes)], self.runner)
         return self._of_replicates(replicates, notes)
-
-
-def _imputes_afresh(task: VarianceTask) -> bool:
-    if task.survey.completion.chained_equations is None:
-        return False
-    return POOLINGS[str(task.settings.pooling)].imputes_afresh

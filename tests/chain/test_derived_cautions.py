@@ -55,8 +55,12 @@ def test_replicates_that_move_little_warn_of_what_jumps(variance, code):
     stages = [{"id": "psu", "order": "psu"}]
     design = DESIGN | {"stages": stages, "variance": {"replicates": 30} | variance}
     results = survboot.estimate(DATA, design)
+    # Of all that jumps, only the mean of `to_median` has a derivative.
+    linearised = [variance == {"rho": 0.5} and each["of"] == "to_median" for each, _ in JUMPS]
+    assert [row["method"] == "linearised" for row in results.rows] == linearised
+    warned = [jumps and not mended for (_, jumps), mended in zip(JUMPS, linearised)]
     for each in ("jackknife_quantile", "damped_ranks"):
-        assert flagged(results, each) == [jumps and each == code for _, jumps in JUMPS]
+        assert flagged(results, each) == [jumps and each == code for jumps in warned]
         assert (each in codes(results)) == (each == code)
 
 
