@@ -10,6 +10,7 @@ from survboot.arrays import Array
 from survboot.estimands.estimand import Estimand
 from survboot.variance.degrees_of_freedom import DesignDf
 from survboot.variance.estimator import VarianceEstimator, VarianceTask
+from survboot.variance.linearised.quantile_by_share import by_its_share
 from survboot.variance.linearised.values import Linearisation
 from survboot.variance.linearised.variance_of_sum import VarianceOfSum
 from survboot.variance.row_variances import RowVariances
@@ -40,10 +41,13 @@ def linearised_figures(
     linearisation = Linearisation(task.survey)
     variance_of_sum = VarianceOfSum(task.survey.sample.stages[: task.settings.stages])
     figures = _empty_figures(task, estimate, design)
+    # Woodruff's interval needs no density. It gives these quantiles their scale afterwards.
+    forms = {estimand: by_its_share(estimand) for estimand in tabulation.estimands}
+    of_forms = tabulation.with_estimands(list(forms.values()))
     for estimator in estimators:
         figures.estimator[tabulation.rows_of(estimator.estimands)] = estimator.name
-        for batch in linearisation.batches(estimator):
-            rows = tabulation.rows_of(batch.estimands)
+        for batch in linearisation.batches(estimator, map(forms.__getitem__, estimator.estimands)):
+            rows = of_forms.rows_of(batch.estimands)
             variance = naive_variance = variance_of_sum.of(batch.z())
             as_observed = batch.z_as_observed()
             if as_observed is not None:
@@ -56,9 +60,16 @@ def linearised_figures(
     obstacles = {}
     for estimand, its_rows in tabulation.rows.items():
         if not figures.is_linearised[its_rows].all():
-            of_some_rows = f"{estimand.key}: the result has no slope at this sample's values"
-            obstacles[estimand] = linearisation.obstacles.get(estimand, of_some_rows)
+            reason = linearisation.obstacles.get(forms[estimand])
+            obstacles[estimand] = reason or _why_some_rows_have_none(estimand)
     return LinearisedFigures(figures, obstacles)
+
+
+def _why_some_rows_have_none(estimand: Estimand) -> str:
+    reason = f"{estimand.key}: the result has no slope at this sample's values"
+    if all(leaf.statistic.smooth for leaf in estimand.leaves()):
+        return reason
+    return f"{reason}, as where a quantile lies in a heap, or is the largest value of its domain"
 
 
 def _empty_figures(task: VarianceTask, estimate: Array, design: DesignDf) -> RowVariances:
