@@ -60,11 +60,13 @@ def design_with(a=BY_RATIO, b=BY_RATIO, c=BY_RATIO, total="total", **keys):
     [
         pytest.param({}, id="by the imputed values"),
         pytest.param({"a": copy_of("signed"), "b": copy_of("other_signed")}, id="some below 0"),
+        pytest.param({"a": copy_of("moving_signed")}, id="some move below 0"),
         pytest.param(dict.fromkeys(PARTS, copy_of("negative")), id="by the complete rows"),
     ],
 )
 def test_z_equals_differences(rules):
-    assert_z_equals_differences(DATA, design_with(**rules))
+    derive = {"mean_x": {"statistic": "mean", "of": "x"}, "moving_signed": "signed * mean_x / 12"}
+    assert_z_equals_differences(DATA, design_with(**rules, derive=derive))
 
 
 def test_equal_shares_do_not_move():

@@ -20,6 +20,9 @@ class Draft:
     has_implicates: bool = False
     imputation: str | None = None  # "single" or "multiple"
     pooling: str | None = None
+    # These two leave out most of what linearisation cannot serve.
+    draws_nothing: bool = False  # No imputation is random.
+    has_plain_rules: bool = False  # Random ones are such as the Rao–Shao adjustment covers.
 
     # The variables that a request may use, by their kind.
     amounts: list[str] = field(default_factory=list)

@@ -87,7 +87,8 @@ def _weights_give_the_totals(weights, results):
         values = values.cast(pl.Float64).fill_null(0)
         total = (values * weights.frame["final_weight"]).sum()
         _assert_same(row, {"estimate": total}, ["estimate"], "from the weights")
-        if row["estimator"] == "plain" and not row["n_imputed"] and not row["failed_replicates"]:
+        has_replicates = row["method"] != "linearised" and not row["failed_replicates"]
+        if row["estimator"] == "plain" and not row["n_imputed"] and has_replicates:
             totals = values.to_numpy() @ weights.frame.select(r"^rep_\d+$").to_numpy()
             expected = pytest.approx(results.replicates[:, place], abs=_ROUNDING * abs(total))
             assert totals == expected, f"from the weights: other replicates: {name_row(row)}"

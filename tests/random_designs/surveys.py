@@ -17,6 +17,7 @@ from random_designs.parts import (
     donor_options,
     implicates,
     impute,
+    linearised,
     oddities,
     outline,
     presentation,
@@ -54,6 +55,7 @@ PARTS = {
     "implicates": implicates.draw,
     "requests": requests.draw,
     "variance": variance.draw,
+    "linearised": linearised.draw,
     "presentation": presentation.draw,
 }
 
@@ -74,8 +76,18 @@ class Survey(NamedTuple):
 
 def survey_numbered(number):
     """Return the survey of this number, which is always the same."""
+    return _survey_of(PARTS, number)
+
+
+def linearised_survey_numbered(number):
+    """Return a survey of a second series, in which all have `method: linearised`."""
+    own_parts = {"outline": linearised.draw_outline, "linearised": linearised.draw_always}
+    return _survey_of(PARTS | own_parts, number)
+
+
+def _survey_of(parts, number):
     draft = Draft()
-    for name, draw in PARTS.items():
+    for name, draw in parts.items():
         draw(draft, Dice(f"{name} {number}"))
     frame = pl.DataFrame(draft.rows, infer_schema_length=None)
     return Survey(frame, draft.design, draft.margin_files, draft.file_format, draft.money)

@@ -10,6 +10,8 @@ _RULE_KEYS = {field.alias or name for name, field in Rule.model_fields.items()}
 
 
 def draw(draft, dice):
+    if draft.has_plain_rules:
+        return
     if not draft.has_waves or not dice.allows(not draft.needs_totals):
         return
     for add in (_plain, _running_total):
@@ -64,6 +66,8 @@ def _chain_amount(draft, dice, name, entry):
     methods = ["nearest"]
     if "together" not in entry and entry.get("when_outside") != "draw":
         methods += ["ratio", "ratio", "regression", "random-regression", "copy"]
+    if draft.draws_nothing:
+        methods = ["ratio", "regression", "copy"]
     method = dice.choice(methods)
     if method == "copy":
         _put_first(entry, {"method": "copy", "from": earlier})

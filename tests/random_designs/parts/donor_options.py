@@ -8,6 +8,8 @@ _DRAWING = (*DONOR_METHODS, "random-regression", "pmm", "normal")
 
 
 def draw(draft, dice):
+    if draft.has_plain_rules:
+        return
     entries = draft.design.get("impute", {})
     for place, (name, entry) in enumerate(entries.items()):
         if name in _AMOUNTS:

@@ -26,6 +26,8 @@ def draw(draft, dice):
         names.append("status")
     if draft.needs_plain_sums:
         names = ["income", "hours"]
+    if draft.draws_nothing:
+        names = _AMOUNTS
     chosen = dice.some(names, 3)
     if "income" not in chosen and dice.chance(0.6):
         chosen[0] = "income"
@@ -53,7 +55,7 @@ def _entry(draft, dice, name, chosen):
         if name == "income" and dice.chance(0.3):
             entry["fallback"].insert(0, {"method": "copy", "from": "last_income"})
         if dice.chance(0.7):
-            entry["fallback"].append({"method": "hot-deck"})
+            entry["fallback"].append({"method": "mean" if draft.draws_nothing else "hot-deck"})
     if not is_single and dice.chance(0.7):
         entry["iterations"] = dice.randint(1, 2)
 
@@ -80,6 +82,10 @@ def _methods(draft, dice, name):
         return ["normal", "pmm"] if dice.allows(not draft.needs_totals) else ["normal"]
     if name not in _AMOUNTS:
         return DONOR_METHODS
+    if draft.draws_nothing:
+        return ["mean", "ratio", "regression", *(["copy"] if name == "income" else [])]
+    if draft.has_plain_rules:
+        return ["hot-deck", "random-regression"]
     methods = [*FOR_AMOUNTS, "hot-deck"]
     if name != "income":
         methods.remove("copy")

@@ -2,6 +2,8 @@
 
 
 def draw(draft, dice):
+    if draft.has_plain_rules:
+        return
     entries = draft.design.get("impute", {})
     imputed = {
         name for first, entry in entries.items() for name in (first, *entry.get("together", ()))
@@ -40,7 +42,7 @@ def _impute(draft, dice, name, predictor):
     """Give a further variable gaps, and a rule with one predictor."""
     methods = ("normal", "pmm")
     if draft.imputation == "single":
-        methods = ("ratio", "ratio", "regression", "nearest")
+        methods = ("ratio", "ratio", "regression", "mean" if draft.draws_nothing else "nearest")
     draft.design["impute"][name] = {"method": dice.choice(methods), "predictors": [predictor]}
     for row in draft.rows:
         if dice.chance(0.25):
