@@ -16,7 +16,7 @@ def read_results(study: str) -> RowsByMethod:
         if row["term"] == "(Intercept)":
             continue
         if row["truth_runs"] == TOKEN_TRUTH_RUNS:
-            row = _against_control_variate(row, read_true_variance(study))
+            row = against_control_variate(row, read_true_variance(study))
         rows_by_method.setdefault(row["method"], []).append(row)
     return rows_by_method
 
@@ -26,7 +26,7 @@ def read_true_variance(study: str) -> dict[str, float]:
     return json.loads((RESULTS / f"{study}.truth.json").read_text())
 
 
-def _against_control_variate(row: dict, benchmark: dict[str, float]) -> dict:
+def against_control_variate(row: dict, benchmark: dict[str, float]) -> dict:
     """Return the row with its relative bias and relative errors taken from this benchmark."""
     rescaling = row["true_variance"] / benchmark["variance"]
     ratio = row["mean_variance"] / benchmark["variance"]

@@ -92,7 +92,8 @@ def _sampling_variance(values: np.ndarray, sample_sizes: list[int]) -> float:
     return variance
 
 
-def _true_variance(name: str) -> dict[str, float]:
+def true_variance(name: str) -> dict[str, float]:
+    """Return the true variance in a study, with its Monte Carlo error."""
     loaded = load_study(STUDIES / f"{name}.yaml")
     study = loaded.study
     runs = Runs(study, loaded.folder)
@@ -128,5 +129,5 @@ def _true_variance(name: str) -> dict[str, float]:
 if __name__ == "__main__":
     tune_process()
     for study_name in sys.argv[1:]:
-        result = json.dumps(_true_variance(study_name))
+        result = json.dumps(true_variance(study_name))
         (RESULTS / f"{study_name}.truth.json").write_text(result)
