@@ -9,6 +9,7 @@ such as a decile, is derived again all the same: see `rederived.py`.
 from collections.abc import Sequence
 from dataclasses import replace
 
+from survboot.arrays.derivatives import NoDerivative
 from survboot.chain.moved_by_weights import steps_as_observed
 from survboot.chain.step import ChainStep
 from survboot.engine.pipeline import Pass
@@ -42,7 +43,12 @@ class Plain(VarianceEstimator):
         return []
 
     def steps_to_linearise(self, estimand: Estimand) -> Sequence[ChainStep]:
-        return steps_as_observed(self.task.survey.full_sample, estimand.varying)
+        data = self.task.survey.full_sample
+        if data.stacked and estimand.varying:
+            raise NoDerivative(
+                f"derive.{estimand.varying[0]}: it is made anew in each of the multiple imputations"
+            )
+        return steps_as_observed(data, estimand.varying)
 
     def variance(self, results: PassResults) -> VarianceEstimate:
         replicates = results.as_observed[:, 0]

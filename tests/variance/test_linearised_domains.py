@@ -149,3 +149,13 @@ def test_proportions_of_many_levels_hold_no_matrix_of_rows_by_levels():
     p = 1 / levels
     variance = p * (1 - p) / 10_000 * rows / (rows - 1)
     assert column(results, "variance") == pytest.approx(np.repeat([1, 1, 2], levels) * variance)
+
+
+def test_a_derived_estimate_beside_multiple_imputation_takes_the_bootstrap():
+    design = design_with(
+        [{"statistic": "sd", "of": ["x", "relative", "y"]}],
+        impute={"y": {"method": "normal", "predictors": ["x"]}},
+        derive={"usual": {"statistic": "mean", "of": "x", "by": "sex"}, "relative": "x / usual"},
+    )
+    rows = survboot.estimate(DATA, design, replicates=20).rows
+    assert [row["method"] for row in rows] == ["linearised", "rescaled", "rescaled"]
