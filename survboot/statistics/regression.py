@@ -47,42 +47,53 @@ class _Regression(Statistic):
     def derivatives(
         self, cells: Partition, weights: Array, values: Sequence[Array], moves: Sequence[bool]
     ) -> EntrySlopes:
-        """Differentiate Σ w (y − μ) x = 0 at its solution β (Binder 1983).
+        """Differentiate the score U = Σ w (y − μ) x, which is 0 at the solution β (Binder 1983).
 
-        With J = Σ w μ′ x xᵀ, the residual e = y − μ and h = J⁻¹x, β has the derivatives
+        A change in U moves β by J⁻¹ times as much, where J = Σ w μ′ x xᵀ. With the residual
+        e = y − μ, and 1ⱼ for the vector that is 1 in place j, U has the derivatives
 
-            e h                            by an entry's weight
-            w h                            by its outcome
-            w (e · column j of J⁻¹ − μ′ βⱼ h)    by its numeric predictor j
+            e x                     by an entry's weight
+            w x                     by its outcome
+            w (e 1ⱼ − μ′ βⱼ x)      by its numeric predictor j
         """
         columns_that_move = self._columns_that_move(moves)
         coefficients = self.compute(cells, weights, values)
         is_defined = np.isfinite(coefficients)
         beta = np.where(is_defined, coefficients, 0)
 
-        x = model_matrix(self._predictor_terms, self._predictors_by_name(values), len(cells))
-        centres = centre_in_place(cells, x)
+        x, centres = self._sparsely_centred_matrix(cells, values)
         beta[:, 0] += np.vecdot(beta, centres)
         mean, slope = self._mean_and_slope(cells.predict(beta, x))
         residuals = values[0] - mean
         inverse = _inverse_for_original_columns(cells.cross_products(weights * slope, x), centres)
-        h = _times_matrix_of_cell(cells, inverse, x)
 
-        by_values: list[Array | None] = [weights * h if moves[0] else None]
+        by_values: list[list[Array] | None] = [list(weights * x) if moves[0] else None]
         for column in columns_that_move:
             if column is None:
                 by_values.append(None)
                 continue
-            by_predictor = residuals * cells.spread(inverse[:, :, column].T)
-            by_predictor -= slope * cells.spread(beta[:, column]) * h
+            by_predictor = -slope * cells.spread(beta[:, column]) * x
+            by_predictor[column] += residuals
             # A predictor that is 0 throughout a cell would enter the model as soon as it moved.
             by_predictor *= weights * cells.spread(np.where(is_defined[:, column], 1, np.nan))
-            by_values.append(by_predictor)
-        h *= residuals
-        of_terms = np.eye(len(self.terms)) * np.where(is_defined, 1, np.nan)[:, :, None]
-        return EntrySlopes(
-            of_terms, list(h), [each if each is None else list(each) for each in by_values]
-        )
+            by_values.append(list(by_predictor))
+        x *= residuals  # In place, because it is large.
+        return EntrySlopes(np.where(is_defined[:, :, None], inverse, np.nan), list(x), by_values)
+
+    def _sparsely_centred_matrix(
+        self, cells: Partition, values: Sequence[Array]
+    ) -> tuple[Array, Array]:
+        """Return the model matrix (p, entries), and the centres (cells, p) taken from its columns.
+
+        Indicators are not centred, so that they and their derivatives stay mostly 0.
+        """
+        matrix = model_matrix(self._predictor_terms, self._predictors_by_name(values), len(cells))
+        centres = np.zeros((cells.count, len(matrix)))
+        for column, term in enumerate(self._predictor_terms, 1):
+            if term.level is None:
+                centres[:, column] = cells.sums(matrix[column]) / cells.sizes
+                matrix[column] -= cells.spread(centres[:, column])
+        return matrix, centres
 
     def _columns_that_move(self, moves: Sequence[bool]) -> list[int | None]:
         """Return each predictor's column in the model matrix, or None if it does not move."""
@@ -171,17 +182,6 @@ def _inverse_for_original_columns(information: Array, centres: Array) -> Array:
     inverse = Factorised(information).solve(identity[:, None, :]).swapaxes(0, 1)
     inverse[:, 0, :] -= (centres[:, None, :] @ inverse)[:, 0, :]
     return inverse
-
-
-def _times_matrix_of_cell(cells: Partition, matrices: Array, x: Array) -> Array:
-    """Multiply each entry's vector in `x` (p, entries) by its cell's matrix (cells, p, p)."""
-    if cells.count == 1:
-        return matrices[0] @ x
-    products = np.empty(x.shape)
-    for members, entries, _ in cells.padded:
-        in_bucket = matrices[members] @ x.take(entries, axis=-1).swapaxes(0, 1)
-        products[:, entries] = in_bucket.swapaxes(0, 1)
-    return products
 
 
 def _scale_in_place(cells: Partition, matrix: Array, centres: Array) -> Array:

@@ -115,3 +115,14 @@ def test_a_model_on_an_imputed_category_takes_the_bootstrap():
     design["impute"] = {"status": {"method": "hot-deck"}}
     results = survboot.estimate(DATA, design, replicates=20)
     assert {row["method"] for row in results.rows} == {"rescaled"}
+
+
+def test_predictors_far_from_zero_cost_a_model_no_digits():
+    request = {"statistic": "regression", "of": "u", "categorical": ["kind"]}
+    design = design_with(request | {"predictors": ["kind", "x", "square"]})
+
+    def se_of_square(origin):
+        x = pl.col("x") + origin
+        return survboot.estimate(DATA.with_columns(x=x, square=x**2), design).rows[-1]["se"]
+
+    assert se_of_square(2000) == pytest.approx(se_of_square(-20), rel=1e-8)
