@@ -21,6 +21,7 @@ RULES = 20  # for one imputed variable
 IMPLICATES = 1_000
 WAVES = 1_000
 QUANTILE_GROUPS = 1_000
+LINEARISED_COLUMNS = 1_000  # of `--save-linearised`
 
 # A need of fewer bytes than this is not worth asking the system about.
 _NEGLIGIBLE_BYTES = 50e6
@@ -42,6 +43,16 @@ def check_result_rows(count: int, key: str) -> None:
         raise SurvbootError(
             f"{key}: this makes {count:,} result rows, and the limit is {RESULT_ROWS:,}. "
             "Use fewer domains or levels, or split the estimates over several runs."
+        )
+
+
+def check_linearised_columns(count: int) -> None:
+    """Refuse a file of linearised values for too many results."""
+    if count > LINEARISED_COLUMNS:
+        raise SurvbootError(
+            f"--save-linearised: this needs a column for each of {count:,} results, and the limit "
+            f"is {LINEARISED_COLUMNS:,}. Pick fewer requests with `--only`, or split one that has "
+            "more results by `where`."
         )
 
 

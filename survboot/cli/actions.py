@@ -110,6 +110,43 @@ def _write_report(report: Destination, results: Estimates, survey: LoadedSurvey)
         report.write_text(estimates_page(results, profile(survey)))
 
 
+def _explain(call: Call) -> None:
+    from survboot.report.explanation import explanation_tables, on_suppressed
+    from survboot.results.explanation import explain
+
+    loaded = _load_design(call)
+    output = call.main_destination()
+    report = _report_destination(call)
+    if report and report.kind != "html":
+        raise SurvbootError("--report: that of `explain` is HTML. For a workbook, use `--output`.")
+    values_file = None
+    if call.save_linearised:
+        values_file = call.file_destination(call.save_linearised, format_of(call.save_linearised))
+
+    survey = load_for_estimates(loaded, call.data, names_units=True)
+    explanation = explain(survey, call.runner, call.picked_requests, values_file is not None)
+    call.show_warnings(explanation.warnings, explanation.rows)
+
+    if report:
+        from survboot.report.page import explanation_page
+
+        report.write_text(explanation_page(explanation))
+    if values_file and explanation.linearised:
+        notes = Notes()
+        values_file.write_table(explanation.linearised.table(values_file.kind), notes)
+        call.show_warnings(explanation.warnings + notes.as_records())
+    if output.kind == "table":
+        output.write_text(explanation_tables(explanation, terminal_width()))
+        return
+    if output.kind == "json":
+        output.write_json(explanation.to_dict())
+    else:
+        output.write_table(estimates_batches(explanation, output.kind), Notes())
+    # A flat table has no place for these.
+    for remark in [*explanation.remarks, *on_suppressed(explanation)]:
+        call.show_note(remark)
+
+
 def _weights(call: Call) -> None:
     from survboot.report.setup_code import setup_code, table_to_read
     from survboot.results.weights import advice, replicate_weights
@@ -254,6 +291,7 @@ def _schema(call: Call) -> None:
 ACTIONS: dict[str, Callable[[Call], None]] = {
     "estimate": _estimate,
     "compare": _compare,
+    "explain": _explain,
     "weights": _weights,
     "impute": _impute,
     "check": _check,

@@ -4,6 +4,7 @@ import json
 import sys
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from itertools import islice
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -15,6 +16,8 @@ from survboot.files.write import Batches, format_of, write_table, write_text
 from survboot.parallel.runner import Runner, no_progress
 from survboot.report.warning_groups import group_warnings
 from survboot.results.rows import Row
+
+_JSON_PIECES_AT_ONCE = 100_000
 
 
 class Destination(NamedTuple):
@@ -34,8 +37,13 @@ class Destination(NamedTuple):
 
     def write_json(self, document: dict[str, Any]) -> None:
         """Write a document as indented JSON."""
-        text = json.dumps(document, indent=2, ensure_ascii=False, allow_nan=False)
-        self.write_text(text + "\n")
+        encoder = json.JSONEncoder(indent=2, ensure_ascii=False, allow_nan=False)
+        pieces = encoder.iterencode(document)
+        # All the pieces of a long document together would take ten times the memory of its text.
+        stretches = []
+        while stretch := "".join(islice(pieces, _JSON_PIECES_AT_ONCE)):
+            stretches.append(stretch)
+        self.write_text("".join([*stretches, "\n"]))
 
     def write_table(self, table: Batches, notes: Notes) -> None:
         """Write a table. `notes` receives any warning about what the format cannot hold."""
@@ -71,10 +79,12 @@ class Call(Options):
     @property
     def kept_columns(self) -> list[str] | None:
         """Return the columns that `--keep` names, or None if all are kept."""
-        if self.keep is None:
-            return None
-        names = [name.strip() for name in self.keep.split(",")]
-        return [name for name in names if name]
+        return _listed_names(self.keep)
+
+    @property
+    def picked_requests(self) -> list[str] | None:
+        """Return the names and variables that `--only` gives, or None if all requests are meant."""
+        return _listed_names(self.only)
 
     def main_destination(self, kind: str | None = None) -> Destination:
         """Return where the main result goes. `kind` sets its format, whatever the options say."""
@@ -125,3 +135,10 @@ class Call(Options):
         """Show a note, if there is one and `--quiet` is not set."""
         if message and not self.quiet:
             print_paragraphs("note", [message])
+
+
+def _listed_names(text: str | None) -> list[str] | None:
+    if text is None:
+        return None
+    names = [name.strip() for name in text.split(",")]
+    return [name for name in names if name]

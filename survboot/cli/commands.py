@@ -126,6 +126,26 @@ _add_command(
     ],
 )
 _add_command(
+    "explain",
+    summary="Each variance by source, stage, stratum and unit.",
+    example="schools.csv --design schools.yaml --report parts.html",
+    options=[
+        "data",
+        "design",
+        "output",
+        "format",
+        "only",
+        "report",
+        "save_linearised",
+        *_RUN_OPTIONS,
+    ],
+    redeclared={
+        "report": Annotated[
+            Path | None, option("--report", metavar="FILE", help="Also write plots, as HTML.")
+        ]
+    },
+)
+_add_command(
     "check",
     summary="All problems at once, or the design as it was understood.",
     example="schools.csv --design schools.yaml",

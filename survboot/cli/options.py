@@ -64,6 +64,16 @@ class Options:
         Path | None,
         option("--save-replicates", metavar="FILE", help="Also write every replicate's estimates."),
     ] = None
+    save_linearised: Annotated[
+        Path | None,
+        option(
+            "--save-linearised", metavar="FILE", help="Also write each row's linearised values."
+        ),
+    ] = None
+    only: Annotated[
+        str | None,
+        option("--only", metavar="A,B", help="Only the requests with these names or variables."),
+    ] = None
     keep: Annotated[
         str | None,
         option("--keep", metavar="A,B", help="Pass on only these columns."),

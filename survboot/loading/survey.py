@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 from survboot.design.columns import Columns
 from survboot.design.implicates import implicates_of, warn_of_undeclared
 from survboot.design.margins import with_margins
-from survboot.design.needs import needed_columns, require_columns
+from survboot.design.needs import needed_columns, require_columns, stage_columns
 from survboot.design.suspect_codes import warn_of_suspect_codes
 from survboot.errors import Notes, Problems, SurvbootError
 from survboot.estimands.tabulation import Tabulation
@@ -45,12 +45,15 @@ class LoadedSurvey(NamedTuple):
 
 
 def load_for_estimates(
-    loaded: LoadedDesign, data: DataSource, all_columns: bool = False
+    loaded: LoadedDesign, data: DataSource, all_columns: bool = False, names_units: bool = False
 ) -> LoadedSurvey:
-    """Return the survey with its estimands. Without `all_columns`, it keeps only what it needs."""
+    """Return the survey with its estimands. Without `all_columns`, it keeps only what it needs.
+
+    With `names_units`, it also needs the columns of the stages.
+    """
     survey = _load(loaded, loaded.design, data, None if all_columns else [], estimating=True)
     if not all_columns and not reads_columns_again(survey.design):
-        _free_columns(survey)
+        _free_columns(survey, names_units)
     return survey
 
 
@@ -128,10 +131,12 @@ def _with_default_estimates(design: Design, columns: Columns) -> Design:
     return checked_design(design.model_copy(update={"estimates": tuple(requests)}))
 
 
-def _free_columns(survey: LoadedSurvey) -> None:
+def _free_columns(survey: LoadedSurvey, names_units: bool) -> None:
     """Free the table's columns, but for those that the variances and the flags still read."""
     design = survey.design
     still_needed = {design.waves.column} if design.waves else set()
+    if names_units:
+        still_needed.update(name for _, name in stage_columns(design))
     for request in design.estimates:
         still_needed.update(request.of, request.companions)
         still_needed.update(request.domain_columns(), request.line_by)

@@ -1,11 +1,12 @@
 """Write the HTML report of a run or a study, from the files in `templates/`.
 
-A report is one page without scripts, links to the outside or any record's values.
+A report is one page without scripts, links to the outside or any record's values. Only that of
+`explain` names units.
 """
 
 import json
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jinja2
 import numpy as np
@@ -28,10 +29,14 @@ from survboot.results.methods_compared import MethodsCompared
 from survboot.results.profile import Profile
 from survboot.results.rows import Row
 
+if TYPE_CHECKING:
+    from survboot.results.explanation import Explanation
+
 # These limits keep the page readable, however many results there are.
 _MOST_SHARES = 60
 _MOST_HISTOGRAMS = 12
 _MOST_SERIES = 24
+_MOST_EXPLAINED = 50
 
 
 def estimates_page(results: Estimates, profile: Profile) -> str:
@@ -111,6 +116,28 @@ def _histogram(results: Estimates, place: int) -> ReplicateHistogram:
     row = results.rows[place]
     name = full_name(row, results.labels)
     return replicate_histogram(name, row["estimate"], results.replicates[:, place])
+
+
+def explanation_page(explanation: "Explanation") -> str:
+    """Return the HTML report of `explain`."""
+    from survboot.report.explanation import on_suppressed, shown_result
+
+    settings = explanation.provenance["design"]
+    title = "Where the variances come from"
+    drawn = explanation.results[:_MOST_EXPLAINED]
+    return _render(
+        "explanation.html",
+        title=f"{title}: {settings['title']}" if settings["title"] else title,
+        warnings=_warning_groups(explanation.warnings, explanation.rows),
+        letters={},  # no letter points from a plot to a warning
+        design=explanation.design,
+        count=len(explanation.results),
+        suppressed=on_suppressed(explanation),
+        includes_response=settings["variance"]["response_variance"] != "omit",
+        remarks=explanation.remarks,
+        results=[shown_result(result, explanation) for result in drawn],
+        provenance=explanation.provenance,
+    )
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,7 @@
 """Turn results into the flat tables that `--output` and `--save-replicates` write."""
 
 from collections.abc import Iterator
+from typing import TYPE_CHECKING
 
 import numpy as np
 import polars as pl
@@ -10,12 +11,15 @@ from survboot.files.write import Batches
 from survboot.results.estimates import Estimates
 from survboot.results.rows import LATER_KEYS, ROW_KEYS, rows_to_frame
 
+if TYPE_CHECKING:
+    from survboot.results.explanation import Explanation
+
 # The replicates' table is made in batches of about this many rows, which bounds its memory.
 _BATCH_ROWS = 200_000
 
 
-def estimates_batches(results: Estimates, kind: str) -> Batches:
-    """Return the table of estimates, for a file of the format `kind`."""
+def estimates_batches(results: "Estimates | Explanation", kind: str) -> Batches:
+    """Return the table of estimates, or of their parts, for a file of the format `kind`."""
     table = Batches.of(_without_reserved_names(results.frame, kind))
     if kind == "xlsx":
         _add_labels(table, results)
@@ -29,7 +33,7 @@ def _without_reserved_names(frame: pl.DataFrame, kind: str) -> pl.DataFrame:
     return frame
 
 
-def _add_labels(table: Batches, results: Estimates) -> None:
+def _add_labels(table: Batches, results: "Estimates | Explanation") -> None:
     """Give the table the labels of the variables that are estimated or that define domains."""
     domain_variables: set[str] = set()
     for row in results.rows:

@@ -1,0 +1,125 @@
+"""The linearised values z of a tabulation's results, whatever method gives their variances."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from survboot.arrays import Array
+from survboot.arrays.slopes import Slopes
+from survboot.errors import Notes
+from survboot.estimands.estimand import Estimand
+from survboot.estimands.tabulation import Tabulation
+from survboot.imputation.variants import VARIANTS
+from survboot.parallel.runner import Runner
+from survboot.spec.design import Variance
+from survboot.variance.choice import choose_estimators
+from survboot.variance.estimator import VarianceEstimator, VarianceTask
+from survboot.variance.heaps import rows_of_domains
+from survboot.variance.linearised.quantile_by_share import by_its_share
+from survboot.variance.linearised.values import Linearisation
+from survboot.variance.variances import estimate_variances
+
+
+class ValuesOfRows(NamedTuple):
+    """Some result rows, by their numbers in the tabulation, and their z in each implicate."""
+
+    rows: Array
+    z: list[Slopes]
+
+
+class ValuesOfResults:
+    """It finds z a batch at a time. `obstacles` then says why the other estimands have none.
+
+    `implicates` are those whose sampling variances are averaged. A plain file counts as one.
+    """
+
+    def __init__(self, tabulation: Tabulation, runner: Runner) -> None:
+        self._tabulation = tabulation
+        self.implicates = implicates_with_variances(tabulation)
+        self.obstacles: dict[Estimand, str] = {}
+        self._runner = runner
+
+    def batches(self) -> Iterator[ValuesOfRows]:
+        """Yield the rows of each estimand that has a derivative. A test has none."""
+        tabulation = self._tabulation
+        each = [_OfImplicate(implicate, self._runner) for implicate in self.implicates]
+        places = [place for place, one in enumerate(tabulation.estimands) if not one.is_test]
+        # Implicates may cut their batches at different places, so they go estimand by estimand.
+        together = [places] if len(each) == 1 else [[place] for place in places]
+        for some_places in together:
+            for batches in zip(*(implicate.batches(some_places) for implicate in each)):
+                yield ValuesOfRows(batches[0].rows, [batch.z[0] for batch in batches])
+        for implicate in each:
+            for estimand, its_own in zip(tabulation.estimands, implicate.tabulation.estimands):
+                if its_own in implicate.obstacles:
+                    self.obstacles.setdefault(estimand, implicate.obstacles[its_own])
+
+
+def implicates_with_variances(tabulation: Tabulation) -> list[Tabulation]:
+    """Return a tabulation for each implicate whose sampling variance counts."""
+    first = replace(tabulation, other_implicates=())
+    given = tabulation.survey.design.implicates
+    if given and given.sampling_variance == "first":
+        return [first]
+    return [first, *tabulation.other_implicates]
+
+
+def _linearising(settings: Variance) -> Variance:
+    """Return the nearest settings under `method: linearised`, which has only two variants."""
+    variant = "reweighted" if VARIANTS[settings.variant].refits else "naive"
+    return settings.model_copy(update={"method": "linearised", "variant": variant, "rho": None})
+
+
+class _OfImplicate:
+    """The z of one completed sample."""
+
+    def __init__(self, tabulation: Tabulation, runner: Runner) -> None:
+        survey = tabulation.survey
+        settings = _linearising(survey.design.variance)
+        self.tabulation = tabulation
+        self.obstacles: dict[Estimand, str] = {}
+        self._settings = settings
+        self._linearisation = Linearisation(survey)
+        task = VarianceTask(tabulation, settings, survey.scheme(settings, Notes()))
+        self._estimators = choose_estimators(task)
+        self._runner = runner
+
+    def batches(self, places: Sequence[int]) -> Iterator[ValuesOfRows]:
+        """Yield the z of some estimands, which are given by their places."""
+        wanted = {self.tabulation.estimands[place] for place in places}
+        for estimator in self._estimators:
+            estimands = [estimand for estimand in estimator.estimands if estimand in wanted]
+            forms = self._with_quantiles_scaled(estimator, estimands)
+            for batch in self._linearisation.batches(estimator, forms):
+                rows = self.tabulation.rows_of([forms[form] for form in batch.estimands])
+                yield ValuesOfRows(rows, [batch.z()])
+            for form, estimand in forms.items():
+                if form in self._linearisation.obstacles:
+                    self.obstacles[estimand] = self._linearisation.obstacles[form]
+
+    def _with_quantiles_scaled(
+        self, estimator: VarianceEstimator, estimands: list[Estimand]
+    ) -> dict[Estimand, Estimand]:
+        """Return the estimands by the forms in which they are linearised.
+
+        A quantile's z is that of its share, scaled so that its sum has Woodruff's variance.
+        """
+        unscaled = {by_its_share(estimand): estimand for estimand in estimands}
+        # Asking for the variance of a quantile that has no derivative would draw replicates.
+        of_quantiles = [form for form, estimand in unscaled.items() if form is not estimand]
+        batches = self._linearisation.batches(estimator, of_quantiles)
+        quantiles = [unscaled[form] for batch in batches for form in batch.estimands]
+        if not quantiles:
+            return unscaled
+
+        tabulation = self.tabulation.with_estimands(quantiles)
+        (figures,) = estimate_variances(tabulation, [(self._settings, Notes())], self._runner)
+        slopes = np.where(figures.is_linearised, figures.woodruff_slope, np.nan)
+        forms = {}
+        for form, estimand in unscaled.items():
+            if estimand in tabulation.rows:
+                form = by_its_share(estimand, slopes[rows_of_domains(tabulation, estimand)])
+            forms[form] = estimand
+        return forms
