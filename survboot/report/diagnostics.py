@@ -67,11 +67,6 @@ def _shares_of(row: Row, labels: Labels) -> VarianceShares:
 def monte_carlo_advice(rows: list[Row], replicates: int) -> str:
     """Say how far another seed would move the standard errors, and whether that is too far."""
     errors = sorted(row["se_error"] for row in rows if row["se_error"] is not None)
-    if not replicates:
-        return (
-            "No replicate was drawn. The standard errors are linearised, and have no Monte Carlo "
-            "error from resampling."
-        )
     if not errors:
         return (
             "The Monte Carlo error of the standard errors is measured only for our own bootstraps."

@@ -26,9 +26,8 @@ def sentences_on_linearised_run(rows: Sequence[Record], stages: int, by_scheme: 
     """Return how the standard errors were made. `by_scheme` names the bootstrap and its size."""
     sentences = [
         f"Standard errors were estimated by linearisation {_SOURCE}: each result was "
-        "differentiated by the records' design weights, through all that was done with them, and "
-        "the variance of the sum of these linearised values was taken over "
-        f"{counted(stages, 'stage')}.",
+        "differentiated with respect to the records' design weights, and the variance of the sum "
+        f"of these linearised values was taken over {counted(stages, 'stage')} of sampling.",
         *_on_densities(rows),
     ]
     others = len(rows) - len(linearised_rows(rows))
@@ -58,7 +57,8 @@ def sentences_beside_replication(design: Record, rows: Sequence[Record]) -> list
 
 
 def _on_densities(rows: Sequence[Record]) -> list[str]:
-    names = {row["statistic"] for row in linearised_rows(rows)}
+    # A quantile's own row takes Woodruff's interval, which needs none.
+    names = {row["statistic"] for row in linearised_rows(rows)} - {"median", "quantile"}
     if all(STATISTICS[name].smooth for name in names):
         return []
     return [

@@ -110,18 +110,22 @@ def _on_replication(design: _Description) -> str:
 
 
 def not_linearised_sections(design: _Description) -> list[Section]:
-    """Return the table of the requests that have results without a derivative, with the reasons."""
+    """Return the table of the requests that have results without a derivative, by their reasons."""
     if not design["not_linearised"]:
         return []
-    rows = []
+    by_reasons: dict[tuple[str, ...], list[list[str]]] = {}
     for request in design["not_linearised"]:
         subject = request["name"] or request["statistic"]
         if request["variables"] and not request["name"]:
             subject += f" of {', '.join(request['variables'])}"
+        name = f"{_INDENT}estimates[{request['request']}]: {subject}"
         counts = f"{request['results']:,} of {request['of_results']:,}"
-        rows.append([f"estimates[{request['request']}]: {subject}", counts])
-        rows += [[_INDENT + reason] for reason in request["reasons"]]
-    return [Section("Requests without a derivative, and why", ["request", "results"], rows)]
+        by_reasons.setdefault(tuple(request["reasons"]), []).append([name, counts])
+    rows = []
+    for reasons, of_requests in by_reasons.items():
+        rows += [[reason] for reason in reasons] + of_requests
+    header = ["reason, and request", "results"]
+    return [Section("Requests without a derivative", header, rows)]
 
 
 def stage_sections(design: _Description) -> list[Section]:

@@ -59,8 +59,7 @@ def replicate_weights(
         notes.add(
             "not_linearised",
             "variance.method: `linearised` has no replicate weights, so these are those of the "
-            "`rescaled` bootstrap. Their SEs will differ from the linearised ones, mostly by "
-            "Monte Carlo error.",
+            "`rescaled` bootstrap. The SEs that they give will not equal the linearised ones.",
         )
     if keep and carry:
         keep = [*keep, carry]

@@ -40,16 +40,16 @@ def _warn_of_calibrations(survey: FittedSurvey, notes: Notes) -> None:
                 notes.add(
                     "thin_linearisation",
                     f"{key}: {rows:,} rows serve {step.coefficients:,} calibration columns. With "
-                    f"under {_LEAST_ROWS_PER_COEFFICIENT} for each, a linearised variance is too "
-                    f"small. Use fewer margins. {_SEE_BOTH}",
+                    f"under {_LEAST_ROWS_PER_COEFFICIENT} for each, a linearised variance tends "
+                    f"to be too small. Use fewer margins. {_SEE_BOTH}",
                     all_rows=True,
                 )
             elif step.name_thin_parts():
                 notes.add(
                     "thin_linearisation",
                     f"{key}: very few rows serve several calibration columns in "
-                    f"{step.name_thin_parts()}. The linearised variance of these cells is too "
-                    f"small. Use larger cells. {_SEE_BOTH}",
+                    f"{step.name_thin_parts()}. The linearised variance of these cells tends to be "
+                    f"too small. Use larger cells. {_SEE_BOTH}",
                     all_rows=True,
                 )
 
@@ -93,6 +93,7 @@ def _warn_of_imputations(tabulation: Tabulation, notes: Notes) -> None:
                 "thin_linearisation",
                 f"impute.{imputed.name}: a typical gap's class has {gaps / loss:.1f} respondents "
                 f"for each coefficient. With under {_LEAST_ROWS_PER_COEFFICIENT}, a linearised "
-                f"variance is too small. Use fewer `classes` or `predictors`. {_SEE_BOTH}",
+                "variance tends to be too small. Use fewer `classes` or `predictors`. "
+                f"{_SEE_BOTH}",
                 imputed.name,
             )
