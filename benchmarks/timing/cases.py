@@ -130,6 +130,15 @@ def peers() -> list[PeerGroup]:
             ["domains", medium, 500],
         ),
         PeerGroup(
+            [
+                Case(
+                    "large, `linearised`, means of 100 domains",
+                    _linearised_means("region", "age_group"),
+                )
+            ],
+            ["taylor", sample_file("areas"), 0],
+        ),
+        PeerGroup(
             [Case("medium, 500 replicates, a median", median)],
             ["median", medium, 500],
         ),
@@ -237,6 +246,31 @@ def joins() -> list[CaseGroup]:
         Case("joined by one text", joined("parquet", "code")),
     ]
     return [CaseGroup(cases)]
+
+
+def _linearised_means(*by: str) -> list[object]:
+    changes = {"variance": {"method": "linearised"}, "estimates": _MEAN | {"by": by}}
+    return _arguments(sample_file("areas"), 500, **changes)
+
+
+def linearised() -> list[CaseGroup]:
+    """Return a business publication under both methods, and few and many linearised domains."""
+    data = WORK_FOLDER / "business.parquet"
+    if not data.exists():
+        THIS_CHECKOUT.python(HERE / "publications.py", WORK_FOLDER).run()
+    publication = ["estimate", data, "-q", "--design"]
+    methods = [
+        Case(
+            "the business publication, `linearised`",
+            [*publication, WORK_FOLDER / "business-linearised.yaml"],
+        ),
+        Case("the same, 500 replicates", [*publication, WORK_FOLDER / "business.yaml"]),
+    ]
+    domains = [
+        Case("large, `linearised`, means of 100 domains", _linearised_means("region", "age_group")),
+        Case("10,000 domains", _linearised_means("area")),
+    ]
+    return [CaseGroup(methods), CaseGroup(domains)]
 
 
 def multiple() -> list[CaseGroup]:

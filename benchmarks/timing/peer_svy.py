@@ -1,7 +1,7 @@
 """Do the benchmark's work in `svy`: impute once with numpy, resample the first stage, and estimate.
 
 Usage: peer_svy.py WORK DATA.parquet REPLICATES [OUTPUT]
-WORK is one of total, domains, median, weights and production.
+WORK is one of total, domains, median, weights, production and taylor.
 """
 
 import sys
@@ -33,6 +33,9 @@ def main(work: str, path: str, replicates: str, output: str | None = None) -> No
     frame = pl.read_parquet(path)
     frame = frame.with_columns(w=_design_weight(), y=_imputed_by_regression(frame))
     sample = svy.Sample(frame, svy.Design(wgt="w", psu="psu"))
+    if work == "taylor":  # It draws no replicates.
+        print(sample.estimation.mean("y", by=["region", "age_group"], method="taylor"))
+        return
     sample = sample.weighting.create_bs_wgts(int(replicates), rstate=1)
 
     if work == "production":

@@ -134,6 +134,7 @@ _PARTS = {
     "joins": _Part(lambda: _print_beside_first_case(cases.joins()), cases.joins),
     "waves": _Part(lambda: _print_beside_first_case(chained_waves()), chained_waves),
     "cells": _Part(lambda: _print_beside_first_case(ratio_cells()), ratio_cells),
+    "linearised": _Part(lambda: _print_beside_first_case(cases.linearised()), cases.linearised),
     "multiple": _Part(_print_beside_mice, cases.multiple),
     "r": _Part(_print_r_survey, groups=list),  # it has no survboot command
     "study": _Part(_print_study, cases.study),

@@ -105,6 +105,11 @@ def _large_with_text_key() -> pl.DataFrame:
     return _balanced(_LARGE_SIZES).with_columns(code=pl.format("P{}-{}-{}", *_ID_COLUMNS))
 
 
+def _large_with_many_domains() -> pl.DataFrame:
+    frame = _balanced(_LARGE_SIZES)
+    return frame.with_columns(area=np.random.default_rng(2).integers(0, 10_000, frame.height))
+
+
 def _register() -> pl.DataFrame:
     """Return a row for each person of the large sample, in another order."""
     frame = _large_with_text_key().select(*_ID_COLUMNS, "code", registered="x1")
@@ -117,6 +122,7 @@ _SAMPLES = {
     "medium": lambda: _balanced(_MEDIUM_SIZES),
     "tenfold": lambda: _balanced((250, 40, 158)),
     "large": lambda: _balanced(_LARGE_SIZES),
+    "areas": _large_with_many_domains,
     "keyed": _large_with_text_key,
     "register": _register,
     "huge": lambda: _balanced((3000, 40, 125), population_psus=5000),
