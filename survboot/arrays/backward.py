@@ -15,6 +15,7 @@ import numpy as np
 from survboot.arrays import Array
 from survboot.arrays.derivatives import Derivative, Sparse, picking
 from survboot.arrays.slopes import Slopes
+from survboot.arrays.sparse_algebra import product, scaled, some_rows, total
 
 # An element is shared if multiplying it out would store this many times as many numbers.
 _WORTH_SHARING = 4
@@ -61,16 +62,13 @@ class BackwardPass:
     def slopes_by(self, name: Hashable, size: int) -> Slopes:
         """Return the results' derivatives so far by a quantity that has `size` elements."""
         matrix = self._sum_of(name) if name in self._terms else _zeros(self._height, size)
-        return Slopes.of_parts(matrix[: self._count], self._loadings, matrix[self._count :])
+        own = some_rows(matrix, 0, self._count)
+        shared = some_rows(matrix, self._count, self._height)
+        return Slopes.of_parts(own, self._loadings, shared)
 
     def _sum_of(self, name: Hashable) -> Sparse:
-        terms = [_with_height(term, self._height) for term in self._terms[name]]
-        # Adding in pairs copies each number only a few times, however many terms there are.
-        while len(terms) > 1:
-            odd_one = terms[-1:] if len(terms) % 2 else []
-            terms = [first + second for first, second in zip(terms[::2], terms[1::2])] + odd_one
-        self._terms[name] = terms
-        return terms[0]
+        self._terms[name] = [total(self._terms[name], self._height)]
+        return self._terms[name][0]
 
     def _with_shared_elements(self, by_output: Sparse, derivative: Derivative) -> Sparse:
         """Give each element that is worth sharing a row of its own, in place of its column."""
@@ -80,12 +78,14 @@ class BackwardPass:
         if is_shared is None:
             return by_output
         shared = np.flatnonzero(is_shared)
-        direct = by_output[:, shared]
+        direct = by_output if is_shared.all() else by_output[:, shared]
         # An element moves a result directly, and through the elements that were shared before it.
-        loadings = direct[: self._count] + self._loadings @ direct[self._count :]
+        loadings = some_rows(direct, 0, self._count)
+        if self._height > self._count:
+            loadings = loadings + self._loadings @ some_rows(direct, self._count, self._height)
         self._loadings = hstack([self._loadings, loadings], format="csr")
         self._height += len(shared)
-        others = _product(by_output, ~is_shared)
+        others = scaled(by_output, ~is_shared)
         return vstack([others, picking(shared, len(is_shared))], format="csr")
 
 
@@ -94,10 +94,10 @@ def _worth_sharing(by_output: Sparse, derivative: Derivative) -> Array | None:
     matrices: list[Sparse] = [partial for partial in derivative.by.values() if partial.ndim == 2]
     if not matrices or by_output.shape[0] <= _WORTH_SHARING:
         return None
-    sources = sum(np.diff(matrix.indptr) for matrix in matrices)
-    if np.max(sources, initial=0) <= _WORTH_SHARING:
-        return None
     users = np.bincount(by_output.indices, minlength=by_output.shape[1])
+    if users.max(initial=0) <= _WORTH_SHARING:
+        return None
+    sources = sum(np.diff(matrix.indptr) for matrix in matrices)
     is_worth_it = users * sources > _WORTH_SHARING * (users + sources)
     return is_worth_it if is_worth_it.any() else None
 
@@ -105,24 +105,8 @@ def _worth_sharing(by_output: Sparse, derivative: Derivative) -> Array | None:
 def _product(by_output: Sparse, partial: Sparse | Array) -> Sparse:
     """Apply the chain rule to one partial derivative. A vector stands for a diagonal matrix."""
     if partial.ndim == 2:
-        return by_output @ partial
-    scale = partial.take(by_output.indices)
-    product = by_output.copy()
-    product.data *= scale
-    product.data[scale == 0] = 0  # Not even a NaN passes where there is no way.
-    product.eliminate_zeros()
-    return product
-
-
-def _with_height(matrix: Sparse, height: int) -> Sparse:
-    """Return a matrix with rows of 0 for the elements that have been shared since it was made."""
-    from scipy.sparse import csr_array
-
-    missing = height - matrix.shape[0]
-    if missing == 0:
-        return matrix
-    starts = np.append(matrix.indptr, np.repeat(matrix.indptr[-1], missing))
-    return csr_array((matrix.data, matrix.indices, starts), shape=(height, matrix.shape[1]))
+        return product(by_output, partial)
+    return scaled(by_output, partial)
 
 
 def _zeros(height: int, width: int) -> Sparse:

@@ -79,7 +79,14 @@ def sparse_matrix(values: Array, rows: Array, columns: Array, shape: tuple[int, 
 
 def picking(places: Array, size: int) -> Sparse:
     """Return the derivative of `x[places]` by x, which has `size` elements. −1 picks nothing."""
-    return sparse_matrix(places >= 0, np.arange(len(places)), places, (len(places), size))
+    from scipy.sparse import csr_array
+
+    index_type = _index_type(size, len(places))
+    picks = places >= 0
+    starts = np.zeros(len(places) + 1, index_type)
+    np.cumsum(picks, out=starts[1:])
+    columns: Array = places[picks].astype(index_type)
+    return csr_array((np.ones(len(columns)), columns, starts), shape=(len(places), size))
 
 
 def cells_by_rows(cells: Partition, slopes: Sequence[Array] | Array, size: int) -> Sparse:
@@ -99,7 +106,12 @@ def cells_by_rows(cells: Partition, slopes: Sequence[Array] | Array, size: int) 
     counts: list[Array] = [np.zeros(1, index_type)]
     for by_entry in slopes:
         by_entry = np.broadcast_to(by_entry, len(cells))
-        stored = np.flatnonzero(by_entry != 0)
+        if by_entry.all():
+            values.append(by_entry)
+            columns.append(rows)
+            counts.append(cells.sizes)
+            continue
+        stored = np.flatnonzero(by_entry)
         values.append(by_entry.take(stored))
         columns.append(rows.take(stored))
         counts.append(np.diff(np.searchsorted(stored, bounds)))

@@ -13,8 +13,10 @@ import numpy as np
 
 from survboot.arrays import Array
 from survboot.arrays.derivatives import Sparse
+from survboot.arrays.sparse_algebra import column_sums, scaled, some_rows, with_values
 
 _NUMBERS_AT_ONCE = 2_000_000  # In a matrix that is formed for some of the results.
+_FEW_SHARED = 16  # Up to so many shared elements are best taken one by one, as plain vectors.
 
 
 class Slopes(NamedTuple):
@@ -31,7 +33,9 @@ class Slopes(NamedTuple):
         own, lacks_own = _without_nans(own)
         loadings, lacks_loading = _without_nans(loadings)
         shared, lacks_shared = _without_nans(shared)
-        undefined = lacks_own | lacks_loading | (abs(loadings) @ lacks_shared > 0)
+        undefined = lacks_own | lacks_loading
+        if lacks_shared.any():
+            undefined |= _pattern(loadings) @ lacks_shared > 0
         return cls(own, loadings, shared, undefined)
 
     @property
@@ -44,8 +48,17 @@ class Slopes(NamedTuple):
         return Slopes(self.own[places], self.loadings[places], self.shared, self.undefined[places])
 
     def times(self, matrix: Sparse) -> "Slopes":
-        """Return Z · matrix, such as the sums over each unit's rows."""
+        """Return Z · matrix."""
         return self._replace(own=self.own @ matrix, shared=self.shared @ matrix)
+
+    def scaled(self, scale: Array) -> "Slopes":
+        """Return Z with each row's value multiplied by a number."""
+        return self._replace(own=scaled(self.own, scale), shared=scaled(self.shared, scale))
+
+    def summed(self, unit: Array, units: int) -> "Slopes":
+        """Return the sums over each unit's rows. `unit` gives each row's, in rising order."""
+        own = column_sums(self.own, unit, units)
+        return self._replace(own=own, shared=column_sums(self.shared, unit, units))
 
     def dense(self) -> Array:
         """Return Z itself (results × rows), NaN where undefined. Ask it of a few results only."""
@@ -61,19 +74,19 @@ class Slopes(NamedTuple):
     def quadratic_form(self, middle: Sparse | Array) -> "QuadraticForm":
         """Return zᵀ M z for each result's z. A vector stands for a diagonal M, and gives Σ m z².
 
-        M must be symmetric. Both ways below give the same, and the one with less work is taken.
+        M must be symmetric. The three ways below give the same, and the quickest is taken.
         """
-        from scipy.sparse import diags_array
-
         if self.loadings.nnz == 0:
             values = _form_of_rows(self.own, middle)
             return QuadraticForm(values, np.abs(values))
+        if self.shared.shape[0] <= _FEW_SHARED:
+            return self._expanded_by_element(middle)
         work_by_result = _pattern(self.loadings) @ np.diff(self.shared.indptr)
         sharing = np.bincount(self.shared.indices, minlength=self.shared.shape[1])
-        work_of_expanding = sharing.take(self.own.indices).sum() + sharing @ sharing
+        work_of_expanding = self.own.nnz * sharing.mean() + sharing @ sharing
         if work_by_result.sum() <= work_of_expanding:
             return self._multiplied_out(middle, work_by_result)
-        return self._expanded(middle, diags_array(middle) if middle.ndim == 1 else middle)
+        return self._expanded(middle)
 
     def _multiplied_out(self, middle: Sparse | Array, work_by_result: Array) -> "QuadraticForm":
         """Form z, for a few results at a time."""
@@ -83,16 +96,31 @@ class Slopes(NamedTuple):
             values[places] = _form_of_rows(z, middle)
         return QuadraticForm(values, np.abs(values))
 
-    def _expanded(self, middle: Sparse | Array, matrix: Sparse) -> "QuadraticForm":
-        """With z = o + Sᵀl, add up oᵀM o + 2 oᵀM Sᵀl + lᵀS M Sᵀl. `matrix` is M itself."""
-        to_shared = (matrix @ self.shared.T).tocsr()
+    def _expanded_by_element(self, middle: Sparse | Array) -> "QuadraticForm":
+        """Add up the terms of `_expanded`, for one shared element after the other."""
+        loadings = self.loadings.toarray()
+        of_own = _form_of_rows(self.own, middle)
+        crossed = np.zeros(self.size)
+        of_shared = np.zeros(self.size)
+        for element, loading in enumerate(loadings.T):
+            slopes = some_rows(self.shared, element, element + 1).toarray()[0]
+            weighted = middle * slopes if middle.ndim == 1 else middle @ slopes
+            crossed += loading * (self.own @ weighted)
+            of_shared += loading * (loadings @ (self.shared @ weighted))
+        return QuadraticForm(of_own + 2 * crossed + of_shared, np.abs(of_own) + np.abs(of_shared))
+
+    def _expanded(self, middle: Sparse | Array) -> "QuadraticForm":
+        """With z = o + Sᵀl, add up oᵀM o + 2 oᵀM Sᵀl + lᵀS M Sᵀl."""
+        weighted = scaled(self.shared, middle) if middle.ndim == 1 else self.shared @ middle
+        to_shared = weighted.T.tocsr()
         among_shared = self.shared @ to_shared
         of_own = _form_of_rows(self.own, middle)
         crossed = np.empty(self.size)
         of_shared = np.empty(self.size)
         for places in _stretches(np.full(self.size, self.shared.shape[0])):
-            loadings = self.loadings[places]
-            crossed[places] = _row_products(self.own[places] @ to_shared, loadings)
+            own = some_rows(self.own, places.start, places.stop)
+            loadings = some_rows(self.loadings, places.start, places.stop)
+            crossed[places] = _row_products(own @ to_shared, loadings)
             of_shared[places] = _row_products(loadings @ among_shared, loadings)
         return QuadraticForm(of_own + 2 * crossed + of_shared, np.abs(of_own) + np.abs(of_shared))
 
@@ -108,25 +136,23 @@ def _form_of_rows(rows: Sparse, middle: Sparse | Array) -> Array:
     """Return xᵀ M x for each row x of a matrix."""
     if middle.ndim == 2:
         return _row_products(rows @ middle, rows)
-    squares = type(rows)((rows.data**2, rows.indices, rows.indptr), shape=rows.shape)
-    return np.asarray(squares @ middle)
+    return np.asarray(with_values(rows, rows.data**2) @ middle)
 
 
 def _row_products(first: Sparse, second: Sparse) -> Array:
-    return np.asarray(first.multiply(second).sum(axis=1))
+    return np.asarray(first.multiply(second) @ np.ones(first.shape[1]))
 
 
 def _pattern(matrix: Sparse) -> Sparse:
     """Return the matrix with 1 in place of each number that it stores."""
-    ones = np.ones(matrix.nnz, np.int64)
-    return type(matrix)((ones, matrix.indices, matrix.indptr), shape=matrix.shape)
+    return with_values(matrix, np.ones(matrix.nnz, np.int64))
 
 
 def _without_nans(matrix: Sparse) -> tuple[Sparse, Array]:
     """Return a matrix with 0 for what is not finite, and a mark for each row that had such."""
     marks = np.zeros(matrix.shape[0], bool)
-    places = np.flatnonzero(~np.isfinite(matrix.data))
-    if len(places):
+    if not np.isfinite(matrix.data).all():
+        places = np.flatnonzero(~np.isfinite(matrix.data))
         marks[np.searchsorted(matrix.indptr, places, side="right") - 1] = True
         matrix = matrix.copy()
         matrix.data[places] = 0

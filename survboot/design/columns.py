@@ -8,6 +8,7 @@ import numpy as np
 import polars as pl
 
 from survboot.arrays import Array
+from survboot.arrays.partition import Partition
 from survboot.design.coding import Coded, code_column, cross_codes
 from survboot.design.wave_order import in_wave_order
 from survboot.errors import REPORTED, SurvbootError, counted, list_first, quoted
@@ -34,6 +35,14 @@ class _ParsedColumn(NamedTuple):
     holds_text: Array | None  # the rows whose cell is no number; None if the file has none
 
 
+class CrossedColumns(NamedTuple):
+    """The cells into which some columns split some `rows`, with each cell's level of each."""
+
+    rows: Array
+    cells: Partition
+    levels: dict[str, Coded]
+
+
 class Columns:
     """A view of a table, which reads each column as numbers or as codes when first asked.
 
@@ -50,6 +59,7 @@ class Columns:
         causes: For each derived variable with missing values, why each of them is missing.
         derived_types: For each derived text that takes the values of an Enum, or of a column of
             dates or times, that column's type.
+        crossed: For some lists of columns, the cells that were last formed from them.
     """
 
     def __init__(self, table: Table, wave: str | None = None) -> None:
@@ -60,6 +70,7 @@ class Columns:
         self.source: Array | None = None
         self.causes: dict[str, Coded] = {}
         self.derived_types: dict[str, pl.DataType] = {}
+        self.crossed: dict[tuple[str, ...], CrossedColumns] = {}
         # Selections read the table through the view of all its rows, so that it is parsed once.
         self._whole_table = self
         self._added: dict[str, pl.Series] = {}
@@ -91,6 +102,7 @@ class Columns:
         view = copy(self)
         view.causes = dict(self.causes)
         view.derived_types = dict(self.derived_types)
+        view.crossed = {}
         view._added = dict(self._added)
         view._blanked = dict(self._blanked)
         view._numbers = dict(self._numbers)
@@ -119,6 +131,7 @@ class Columns:
 
     def release(self, names: Iterable[str]) -> None:
         """Free the arrays of some columns. They are read again if they are asked for."""
+        self.crossed = {}
         for name in names:
             self._numbers.pop(name, None)
             self._codes.pop(name, None)

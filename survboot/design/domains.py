@@ -8,7 +8,7 @@ from survboot import limits
 from survboot.arrays import Array
 from survboot.arrays.partition import Partition, first_positions
 from survboot.design.coding import Coded, cross_codes, match_level
-from survboot.design.columns import FILL_OR_EXCLUDE, Columns
+from survboot.design.columns import FILL_OR_EXCLUDE, Columns, CrossedColumns
 from survboot.design.conditions import Condition
 from survboot.design.variable import Variable, in_any_sample
 from survboot.design.varying_domains import NO_DOMAIN, Moves, VaryingDomains
@@ -225,7 +225,13 @@ def meet_where(
 def _split_into_cells(
     names: Sequence[str], rows: Array, key: str, columns: Columns
 ) -> tuple[Partition, dict[str, Coded]]:
-    """Cross some observed columns. Return the cells, and each cell's level of each column."""
+    """Cross some observed columns. Return the cells, and each cell's level of each column.
+
+    The variables of one table mostly have the same cells, and then share them.
+    """
+    known = columns.crossed.get(tuple(names))
+    if known and np.array_equal(known.rows, rows):
+        return known.cells, dict(known.levels)
     by_row = {
         name: columns.complete_codes(name, f"{key}.by", rows, FILL_OR_EXCLUDE) for name in names
     }
@@ -233,4 +239,6 @@ def _split_into_cells(
     limits.check_result_rows(count, key)
     cells = Partition(rows, cell, count)
     first_of_cell = first_positions(cell, count)
-    return cells, {name: coded.take(first_of_cell) for name, coded in by_row.items()}
+    levels = {name: coded.take(first_of_cell) for name, coded in by_row.items()}
+    columns.crossed[tuple(names)] = CrossedColumns(rows, cells, levels)
+    return cells, dict(levels)

@@ -108,6 +108,24 @@ class Ratio(Total):
         by_denominator = -by_numerator * ratios
         return by_numerator, by_denominator
 
+    def derivatives(
+        self, cells: Partition, weights: Array, values: Sequence[Array], moves: Sequence[bool]
+    ) -> EntrySlopes:
+        """One ratio R = Y / X moves as Σ w (y − R x) / X does, and that is one sum for two."""
+        of_totals = super().derivatives(cells, weights, values, moves)
+        if len(self.terms) > 1:
+            return of_totals
+        ratio = cells.spread(self.compute(cells, weights, values)[:, 0])
+
+        def of_residuals(of_both: Sequence[Array]) -> list[Array]:
+            of_numerator, of_denominator = of_both
+            return [of_numerator - ratio * of_denominator]
+
+        by_values = [None if each is None else of_residuals(each) for each in of_totals.by_values]
+        return EntrySlopes(
+            of_totals.of_terms[..., :1], of_residuals(of_totals.by_weight), by_values
+        )
+
 
 class Mean(Ratio):
     """The mean of a variable y is Σ w y / Σ w, which is its ratio to a column of ones."""

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from survboot.arrays import Array
+from survboot.arrays.partition import Partition
 from survboot.design.domains import Domains
 from survboot.design.freedom import degrees_of_freedom
 from survboot.estimands.estimand import Estimand
@@ -22,16 +23,27 @@ class DesignDf(NamedTuple):
 
 def design_df(tabulation: Tabulation, depth: int | None) -> DesignDf:
     """Return the degrees of freedom of each row's domain, if `depth` stages are resampled."""
-    each = [_of_estimand(estimand, tabulation.survey, depth) for estimand in tabulation.estimands]
+    # The variables of one table have the same domains.
+    of_cells: dict[Partition, DesignDf] = {}
+    each = []
+    for estimand in tabulation.estimands:
+        members = estimand.domains.members()  # The rows of each domain, and of each compared pair.
+        by_domain = of_cells.get(members) or _of_domains(
+            estimand, members, tabulation.survey, depth
+        )
+        if not estimand.parts and members is estimand.domains.cells:
+            of_cells[members] = by_domain
+        each.append(DesignDf(estimand.per_term(by_domain.df), estimand.per_term(by_domain.certain)))
     return DesignDf(
         df=np.concatenate([part.df for part in each]),
         certain=np.concatenate([part.certain for part in each]),
     )
 
 
-def _of_estimand(estimand: Estimand, survey: FittedSurvey, depth: int | None) -> DesignDf:
+def _of_domains(
+    estimand: Estimand, members: Partition, survey: FittedSurvey, depth: int | None
+) -> DesignDf:
     stages = survey.sample.stages[:depth]
-    members = estimand.domains.members()  # The rows of each domain, and of each compared pair.
     df = np.full(members.count, np.inf)
     certain = np.zeros(members.count, bool)
     if stages:
@@ -47,7 +59,7 @@ def _of_estimand(estimand: Estimand, survey: FittedSurvey, depth: int | None) ->
     elif survey.supplied and not _given_df(survey):
         for place, rows in enumerate(np.split(members.rows, members.starts[1:])):
             df[place] = survey.supplied.degrees_of_freedom(rows)
-    return DesignDf(estimand.per_term(df), estimand.per_term(certain))
+    return DesignDf(df, certain)
 
 
 def _pairs_of_domains_without_df(domains: Domains, df: Array) -> Array:

@@ -10,13 +10,11 @@ The last term is 0 unless the units have probabilities of their own.
 """
 
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
 
 import numpy as np
 
 from survboot.arrays import Array
-from survboot.arrays.derivatives import Sparse, picking, sparse_matrix
-from survboot.arrays.slopes import Slopes
+from survboot.arrays.slopes import QuadraticForm, Slopes
 from survboot.arrays.solve import divide
 from survboot.design.closed_form import total_variance
 from survboot.design.sample import SamplingStage
@@ -27,63 +25,63 @@ _LOSES_DIGITS = 1e-6
 _ROUNDING = 1e-13
 
 
-class _Squares(NamedTuple):
-    """One term of the formula: Σ scale × (some sums)²."""
-
-    sums: Sparse | None  # units × sums. None stands for each unit's own t.
-    scale: Array
-
-
 class VarianceOfSum:
     """The variance of a plain sum under some stages of sampling."""
 
     def __init__(self, stages: Sequence[SamplingStage]) -> None:
         self._stages = stages
-        # For each stage that adds anything: from rows to its units, and its terms.
-        self._terms: list[tuple[Sparse | None, list[_Squares]]] = []
-        for stage in stages:
-            squares = list(_squares_of(stage))
-            if squares:
-                is_of_rows = stage.unit_rows is None
-                to_units = None if is_of_rows else picking(stage.unit_of_row, stage.units)
-                self._terms.append((to_units, squares))
+        self._scales = [_scale_of_units(stage) for stage in stages]
 
     def of(self, z: Slopes) -> Array:
         """Return each result's variance, which is NaN where it has no derivative."""
-        variances = np.zeros(z.size)
-        sizes = np.zeros(z.size)
-        for to_units, terms in self._terms:
-            unit_sums = z if to_units is None else z.times(to_units)
-            for sums, scale in terms:
-                term = (unit_sums if sums is None else unit_sums.times(sums)).quadratic_form(scale)
-                variances += term.values
-                sizes += term.sizes
+        terms = list(self._terms(z))
+        variances = np.sum([term.values for term in terms], axis=0)
+        sizes = np.sum([term.sizes for term in terms], axis=0)
 
         is_rounding = variances <= _ROUNDING * sizes
         variances[is_rounding] = 0
         doubtful = np.flatnonzero(~is_rounding & (variances < _LOSES_DIGITS * sizes))
-        for places, values in z.of_results(doubtful).dense_parts():
-            variances[doubtful[places]] = total_variance(self._stages, values)
+        if len(doubtful):
+            for places, values in z.of_results(doubtful).dense_parts():
+                variances[doubtful[places]] = total_variance(self._stages, values)
         return np.where(z.undefined, np.nan, variances)
 
+    def _terms(self, z: Slopes) -> Iterator[QuadraticForm]:
+        """Go up from the innermost stage, whose groups' sums add up to those of the units above."""
+        last = self._stages[-1]
+        t = z if last.unit_rows is None else z.summed(last.unit_of_row, last.units)
+        for depth in reversed(range(len(self._stages))):
+            stage = self._stages[depth]
+            group_sums = t.summed(stage.group, len(stage.sizes))
+            yield from _terms_of_stage(stage, self._scales[depth], t, group_sums)
+            if depth:
+                t = group_sums.summed(stage.parent, self._stages[depth - 1].units)
 
-def _squares_of(stage: SamplingStage) -> Iterator[_Squares]:
-    """Yield the terms of one stage. A stage whose units are all taken has none."""
-    s = stage.to_units(stage.fraction_above) * (1 - stage.unit_fraction())
+
+def _scale_of_units(stage: SamplingStage) -> Array:
+    """Return s. Under Poisson sampling it lacks the n/(n − 1), since no mean is taken off."""
+    by_group = stage.fraction_above
     if not stage.poisson:
-        s *= stage.to_units(divide(stage.sizes, stage.sizes - 1, 0))
-    if not s.any():
-        return
-    yield _Squares(None, s)
+        by_group = by_group * divide(stage.sizes, stage.sizes - 1, 0)
+    if stage.probability is None:
+        return stage.to_units(by_group * (1 - stage.fraction))
+    return stage.to_units(by_group) * (1 - stage.unit_fraction())
+
+
+def _terms_of_stage(
+    stage: SamplingStage, s: Array, t: Slopes, group_sums: Slopes
+) -> Iterator[QuadraticForm]:
+    """Yield the terms of the formula at the top, each summed over the stage's groups."""
+    yield t.quadratic_form(s)
     if stage.poisson:
         return
-
-    def by_group(multipliers: Array) -> Sparse:
-        shape = (stage.units, len(stage.sizes))
-        return sparse_matrix(multipliers, np.arange(stage.units), stage.group, shape)
-
+    n = stage.sizes
     sum_of_s = np.add.reduceat(s, stage.starts)
+    if stage.probability is None:  # All units of a group have the same s.
+        yield group_sums.quadratic_form(-sum_of_s / n**2)
+        return
     share = divide(s, stage.to_units(sum_of_s), 0)
-    yield _Squares(by_group(share), -sum_of_s)
-    if stage.probability is not None:
-        yield _Squares(by_group(stage.to_units(1 / stage.sizes) - share), sum_of_s)
+    weighted_mean = t.scaled(share).summed(stage.group, len(n))
+    difference_of_means = t.scaled(stage.to_units(1 / n) - share).summed(stage.group, len(n))
+    yield weighted_mean.quadratic_form(-sum_of_s)
+    yield difference_of_means.quadratic_form(sum_of_s)
