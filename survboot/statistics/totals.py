@@ -112,19 +112,20 @@ class Ratio(Total):
         self, cells: Partition, weights: Array, values: Sequence[Array], moves: Sequence[bool]
     ) -> EntrySlopes:
         """One ratio R = Y / X moves as Σ w (y − R x) / X does, and that is one sum for two."""
-        of_totals = super().derivatives(cells, weights, values, moves)
         if len(self.terms) > 1:
-            return of_totals
-        ratio = cells.spread(self.compute(cells, weights, values)[:, 0])
-
-        def of_residuals(of_both: Sequence[Array]) -> list[Array]:
-            of_numerator, of_denominator = of_both
-            return [of_numerator - ratio * of_denominator]
-
-        by_values = [None if each is None else of_residuals(each) for each in of_totals.by_values]
-        return EntrySlopes(
-            of_totals.of_terms[..., :1], of_residuals(of_totals.by_weight), by_values
-        )
+            return super().derivatives(cells, weights, values, moves)
+        y, x = self.columns(values)
+        totals = self.totals(cells, weights, values)
+        ratio = cells.spread(self.combine(totals)[:, 0])
+        by_values: list[list[Array] | None] = []
+        for place, is_moving in enumerate(moves):
+            if is_moving:
+                of_y, of_x = self.slopes_of_columns(place)
+                by_values.append([weights * (of_y - of_x * ratio if of_x else of_y)])
+            else:
+                by_values.append(None)
+        by_numerator, _ = self.slopes(totals)
+        return EntrySlopes(by_numerator[:, :, None], [y - ratio * x], by_values)
 
 
 class Mean(Ratio):
