@@ -83,7 +83,7 @@ def picking(places: Array, size: int) -> Sparse:
 
     index_type = _index_type(size, len(places))
     picks = places >= 0
-    starts = np.zeros(len(places) + 1, index_type)
+    starts: Array = np.zeros(len(places) + 1, index_type)
     np.cumsum(picks, out=starts[1:])
     columns: Array = places[picks].astype(index_type)
     return csr_array((np.ones(len(columns)), columns, starts), shape=(len(places), size))

@@ -107,6 +107,7 @@ def test_an_infinite_slope_leaves_only_its_own_domain_to_the_bootstrap():
     design = design_with("sqrt(CASE WHEN area = 2 THEN level - 2 ELSE b END)")
     design["derive"]["level"] = {"statistic": "mean", "of": "two"}
     design["variance"] = {"method": "linearised", "replicates": 20}
-    results = survboot.estimate(DATA.with_columns(two=2, w=8), design)
+    ones_and_threes = 1 + 2 * (pl.int_range(pl.len()) % 2)
+    results = survboot.estimate(DATA.with_columns(two=ones_and_threes, w=8), design)
     assert [row["method"] for row in results.rows][:2] == ["linearised", "rescaled"]
     assert column(results, "se")[0] > 0
