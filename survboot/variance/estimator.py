@@ -126,6 +126,10 @@ class VarianceEstimator(ABC):
         """Return the derivatives of an estimand or of a part, as its pass computes that."""
         return estimand.derivatives(point)
 
+    def derivatives_beside_chain(self) -> list[Derivative]:
+        """Return the derivatives of what else its pass moves, which stays for `se_naive`."""
+        return []
+
     def finish(
         self,
         figures: RowVariances,

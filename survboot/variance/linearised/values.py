@@ -154,7 +154,7 @@ class EstimandBatch:
     @cached_property
     def at_final_ratios(self) -> BackwardPass:
         """Return the pass as it stands behind the chain, and before the weighting."""
-        return self._through_chain(self.steps)
+        return self._through_chain(self.steps, self.estimator.derivatives_beside_chain())
 
     @cached_property
     def as_observed_at_final_ratios(self) -> BackwardPass | None:
@@ -164,8 +164,11 @@ class EstimandBatch:
         data = self._linearisation.survey.full_sample
         return self._through_chain(steps_as_observed(data, self.estimands[0].varying))
 
-    def _through_chain(self, steps: Sequence[ChainStep]) -> BackwardPass:
+    def _through_chain(
+        self, steps: Sequence[ChainStep], beside_chain: Sequence[Derivative] = ()
+    ) -> BackwardPass:
         backward = self._at_variables.copy()
+        backward.go_through(beside_chain)
         backward.go_through(self._linearisation.of_chain(steps))
         return backward
 
