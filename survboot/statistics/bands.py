@@ -3,8 +3,8 @@
 A *band* holds the values y with lower < y ≤ upper. Its sum is its weight Σ w, or its amount Σ w y.
 A median, for one, moves with the weights of two bands: that up to the median, and that above it.
 
-In this form the derivative is known at any value, and not only at those that the cell holds. The
-estimator `donor-weights` needs that, since a donor may come from outside the domain.
+In this form the derivative is known at any value, and not only at those that the cell holds, which
+`influence.py` makes use of.
 """
 
 from collections.abc import Sequence

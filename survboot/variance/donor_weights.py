@@ -13,18 +13,25 @@ gains add up to 0, and `imputation/donor_weights.py` computes them. The variance
 one of the replicates, Σ c (θ_b − θ̄)².
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from survboot.arrays import Array
+from survboot.arrays.derivatives import Derivative
 from survboot.arrays.partition import Partition
+from survboot.chain.step import ChainStep, LinearisationPoint
 from survboot.engine.fast.choice import quick_evaluator
 from survboot.engine.fast.donor_shares import FromDonorShares
 from survboot.engine.pipeline import CompletedBlock, Evaluator
 from survboot.estimands.estimand import Estimand
 from survboot.fit.survey import FittedSurvey
+from survboot.imputation.donor_derivatives import derivatives_of_donors_weights
 from survboot.imputation.donor_weights import DonorWeights
-from survboot.variance.adjusted import Adjusted, RaoShaoAdjustment
+from survboot.variance.adjusted import Adjusted, RaoShaoAdjustment, adjustable_methods
 from survboot.variance.estimator import VarianceTask
+from survboot.variance.linearised.donors import derivatives_with_donors
+from survboot.variance.reimputed import steps_for
 
 
 class ReweightedDonors(Adjusted):
@@ -40,6 +47,27 @@ class ReweightedDonors(Adjusted):
         if not super().applies(estimand, task):
             return False
         return any(_is_share_or_rank_of_donated(leaf, task.survey) for leaf in estimand.leaves())
+
+    def steps_to_linearise(self, estimand: Estimand) -> Sequence[ChainStep]:
+        """Return the imputations of the parts that are adjusted. Donated values stay as they are.
+
+        All estimands of the same variables share these steps, so the parts of all of them count.
+        """
+        survey = self.task.survey
+        alike = [each for each in self.estimands if set(each.varying) == set(estimand.varying)]
+        leaves = [leaf for each in (estimand, *alike) for leaf in each.leaves()]
+        adjusted = [leaf for leaf in leaves if not _is_share_or_rank_of_donated(leaf, survey)]
+        return steps_for(adjusted, survey)
+
+    def derivatives_of(self, estimand: Estimand, point: LinearisationPoint) -> list[Derivative]:
+        survey = self.task.survey
+        if estimand.parts or not _is_share_or_rank_of_donated(estimand, survey):
+            return estimand.derivatives(point)
+        classes = adjustable_methods(survey)[estimand.name].classes
+        return derivatives_with_donors(estimand, classes, point)
+
+    def derivatives_beside_chain(self) -> list[Derivative]:
+        return derivatives_of_donors_weights(self.task.survey.sample.size)
 
     def _evaluator(self, estimand: Estimand) -> Evaluator:
         """Return `FromRowsAndDonors`, or a quick route that gives the same numbers."""
