@@ -49,8 +49,9 @@ from survboot.variance.estimator import (
     VarianceTask,
     replicate_variance,
 )
-from survboot.variance.reimputed import steps_for
+from survboot.variance.reimputed import random_steps_behind, steps_for
 from survboot.variance.reimputed_twice import can_reimpute
+from survboot.variance.second_component.from_derivatives import rests_on_values
 from survboot.variance.second_component.simulation import needs_simulation
 
 
@@ -66,7 +67,9 @@ class Adjusted(VarianceEstimator):
             return False
         if not can_reimpute(estimand, task):
             return True
-        return not (_rests_on_residuals(estimand, task.survey) or needs_simulation(estimand, task))
+        if _rests_on_residuals(estimand, task.survey):
+            return False
+        return not needs_simulation(estimand, task) or _linearises_draws(estimand, task)
 
     def passes(self) -> list[Pass]:
         evaluators = [evaluator_of(estimand, self._evaluator) for estimand in self.estimands]
@@ -212,6 +215,15 @@ def adjustment_covers(estimand: Estimand, survey: FittedSurvey) -> bool:
     if estimand.has_imputed_levels:
         return False
     return set(estimand.imputed) <= adjustable_methods(survey).keys()
+
+
+def _linearises_draws(estimand: Estimand, task: VarianceTask) -> bool:
+    """Say whether `linearised` gives v₂ of a result of drawn values, which spares it two passes."""
+    if not task.settings.linearises or not random_steps_behind(estimand, task.survey):
+        return False
+    steps = task.survey.single_imputations_behind(estimand.varying)
+    is_linear = all(method.linear for step in steps for method in step.methods)
+    return is_linear and rests_on_values(estimand, task)
 
 
 def _rests_on_residuals(estimand: Estimand, survey: FittedSurvey) -> bool:

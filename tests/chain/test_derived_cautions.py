@@ -108,7 +108,7 @@ def test_what_is_doubtful_of_the_estimate_flags_the_results():
     assert any(each["message"].startswith("derive.rate: the poverty") for each in results.warnings)
 
 
-def test_the_second_component_is_zero_or_said_to_be_undefined():
+def test_the_second_component_is_zero_unless_units_fail_to_respond():
     design = BASE | {
         "stages": [{"fraction": 0.5}],
         "derive": DERIVE,
@@ -118,8 +118,8 @@ def test_the_second_component_is_zero_or_said_to_be_undefined():
     assert (complete["response_variance"], complete["flags"]) == (0, [])
     design["weighting"] = {"step": "nonresponse", "response": "answered"}
     (adjusted,) = survboot.estimate(DATA, design).rows
-    assert adjusted["response_variance"] is None
-    assert "response_variance_undefined" in adjusted["flags"]
+    assert adjusted["response_variance"] > 0.05 * adjusted["variance"]
+    assert "response_variance_omitted" in adjusted["flags"]
 
 
 def test_a_file_of_weights_warns_of_what_it_holds_fixed():

@@ -351,7 +351,7 @@ def test_carried_weights_give_the_replicates():
 
 @pytest.mark.parametrize("response_variance", ["omit", "independent", "clustered"])
 @pytest.mark.parametrize("name", ["y", "z"])
-def test_the_second_component_across_waves_is_flagged(name, response_variance):
+def test_the_second_component_across_waves_is_added_or_flagged(name, response_variance):
     """In a census it is the whole variance. y is in a cycle, and z reads an earlier wave."""
     rules = {"y": DESIGN["impute"]["y"], "z": ratio_to("last_y", BY_REGISTER)}
     design = {
@@ -363,8 +363,10 @@ def test_the_second_component_across_waves_is_flagged(name, response_variance):
         "estimates": [{"statistic": "total", "of": name, "change": 1}],
     }
     for row in survboot.estimate(DATA, design).rows:
-        assert row["response_variance"] is None
-        assert "response_variance_undefined" in row["flags"]
+        assert (row["response_variance"] is None) == (response_variance == "clustered")
+        assert ("response_variance_undefined" in row["flags"]) == (response_variance == "clustered")
+        assert ("response_variance_omitted" in row["flags"]) == (response_variance == "omit")
+        assert (row["cv"] > 1e-9) == (response_variance == "independent")
 
 
 def test_a_turn_holds_ordinary_steps_over_its_own_rows_alone():

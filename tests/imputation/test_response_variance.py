@@ -91,10 +91,10 @@ def test_it_is_null_where_it_is_not_defined_and_large_fractions_warn():
     design = {"stages": THREE_STAGES, "impute": impute, "estimates": estimates}
     small = survboot.estimate(synthetic(), design, replicates=5)
     large = survboot.estimate(synthetic().with_columns(N1=pl.lit(12)), design, replicates=5)
-    assert np.isnan(column(small, "response_variance")).tolist() == [True, True, False]
+    assert np.isnan(column(small, "response_variance")).tolist() == [False, True, False]
     assert "response_variance_undefined" not in codes(small)
     assert ["response_variance_undefined" in row["flags"] for row in large.rows] == [
-        True,
+        False,
         True,
         False,
     ]

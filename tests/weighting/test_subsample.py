@@ -338,7 +338,10 @@ def test_every_pooling_adds_the_share(pooling):
 
 @pytest.mark.parametrize(("fraction", "warns"), [(0.04, False), (0.06, True)])
 def test_what_lacks_the_share_says_so_where_it_matters(fraction, warns):
-    given = design(fraction=fraction, estimates=[MEDIAN, TOTAL])
+    """A median of imputed values has no derivative."""
+    impute = {"gappy": {"method": "ratio", "predictors": "x"}}
+    estimates = [MEDIAN | {"of": "gappy"}, TOTAL]
+    given = design(fraction=fraction, impute=impute, estimates=estimates)
     result = survboot.estimate(DATA, given)
     assert [UNDEFINED in row["flags"] for row in result.rows] == [warns, False]
     assert result.rows[0]["response_variance"] is None
@@ -361,7 +364,7 @@ def test_a_take_all_stratum_that_the_phase_takes_whole_lacks_nothing():
 def test_a_simulated_component_lacks_the_scatter_of_fitted_values(method, warns):
     given = design(
         impute={"gappy": {"method": method, "predictors": "x"}},
-        derive={"twice": "2 * gappy"},
+        derive={"twice": "round(2 * gappy)"},  # Rounding leaves it to the simulation.
         estimates=[{"statistic": "ratio", "of": "twice", "over": "gappy"}],
         variance={"response_variance": "independent"},
     )

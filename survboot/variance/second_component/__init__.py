@@ -11,5 +11,8 @@ fractions are large, and in a take-all stratum it is the whole variance.
     weighting_shares.py   The parts of the weighting steps, for any linearised variable.
     unit_nonresponse.py   The term of each such step.
     responding_units.py   That term under `per`, with `within_units.py`.
-    simulation.py         v₂ of a chain, which has no formula.
+    sparse_residuals.py   What those terms need to serve many results at once.
+    from_derivatives.py   v₂ of any other result that has a derivative.
+    chain_errors.py       Its imputations' part, from `rule_errors.py` and `prorated_errors.py`.
+    simulation.py         v₂ of a chain that draws its values, or has no derivative.
 """

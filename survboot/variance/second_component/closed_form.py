@@ -72,11 +72,11 @@ class ClosedForm:
         self.has_first_stage_fractions = honours_fractions and bool(
             sample.stages and sample.stages[0].inclusion.any()
         )
-        self._clustered = clustered and self.has_first_stage_fractions
-        self._is_zero = not self._clustered and not self.inclusion.any()
+        self.clustered = clustered and self.has_first_stage_fractions
+        self._is_zero = not self.clustered and not self.inclusion.any()
         self.shares = weighting_shares(self.survey.weighting, honours_fractions)
         self._units = self.shares.nonresponse
-        self._model = ItemModel(self.inclusion, self._clustered)
+        self._model = ItemModel(self.inclusion, self.clustered)
         self._items: dict[tuple[str, tuple[float, ...], ItemModel], ItemNonresponseVariance] = {}
         self._totals_by_estimand: dict[Estimand, Array] = {}
         self.values = np.concatenate([self._of(estimand) for estimand in tabulation.estimands])
@@ -84,6 +84,22 @@ class ClosedForm:
     def is_separate(self, estimand: Estimand) -> bool:
         """Say whether v₂ can be added to the variance that the estimand's estimator gives."""
         return estimand not in self._inseparable
+
+    def lacks(self, estimand: Estimand) -> bool:
+        """Say whether an estimand has a part of v₂, or of a later phase, that has no formula."""
+        if not self.is_separate(estimand):
+            return False
+        if self.shares.phases and not self._has_linearised_variable(estimand):
+            return True
+        if self._is_zero and not self.shares.phases:
+            return False
+        return bool(np.isnan(self.values[self.tabulation.rows[estimand]]).all())
+
+    def _has_linearised_variable(self, estimand: Estimand) -> bool:
+        if not estimand.statistic.function_of_totals or estimand.domains.varies:
+            return False
+        # The linearised variable would lack the part that comes through a derived estimate.
+        return not (estimand.moves_values and self.tabulation.derived_behind(estimand))
 
     def _of(self, estimand: Estimand) -> Array:
         if not self._units and not estimand.uses_imputation:
@@ -168,7 +184,7 @@ class ClosedForm:
         variances = []
         for domain, in_waves in enumerate(estimand.places.T.tolist()):
             its_slopes = list(slopes[:, domain])
-            variances.append(self.of_combination(base, in_waves, its_slopes, self._clustered))
+            variances.append(self.of_combination(base, in_waves, its_slopes, self.clustered))
         return np.concatenate(variances)
 
     def of_combination(
@@ -203,10 +219,7 @@ class ClosedForm:
         """Return what some weighting steps add to v₂ of each of an estimand's rows."""
         if not share:
             return np.zeros(estimand.size)
-        if not estimand.statistic.function_of_totals or estimand.domains.varies:
-            return np.full(estimand.size, np.nan)
-        if estimand.moves_values and self.tabulation.derived_behind(estimand):
-            # The linearised variable would lack the part that comes through the derived estimate.
+        if not self._has_linearised_variable(estimand):
             return np.full(estimand.size, np.nan)
         linearised = _LinearisedVariable(estimand, *self._slopes(estimand))
         terms = range(len(estimand.statistic.terms))

@@ -16,6 +16,8 @@ An imputed variable adds to that in two ways, in the symbols of `item_nonrespons
 
 The imputation's own v₂, whose q is Π w², holds the first sum and the noise already. So they are
 taken over from it. What stays there has the fraction Π p of both phases together.
+
+Any other result takes the term from its derivatives, if it has them: see `from_derivatives.py`.
 """
 
 from collections.abc import Sequence
@@ -27,6 +29,7 @@ from survboot.arrays import Array
 from survboot.estimands.estimand import Estimand
 from survboot.fit.survey import FittedSurvey
 from survboot.variance.second_component.closed_form import ClosedForm, ItemModel, has_formula
+from survboot.variance.second_component.from_derivatives import DerivedParts
 from survboot.weighting.nonresponse import NonresponseAdjustment
 from survboot.weighting.sequence import Weighting
 from survboot.weighting.subsample import Subsampling
@@ -42,7 +45,7 @@ class PhaseVariances(NamedTuple):
 
 
 def of_later_phases(
-    closed_form: ClosedForm, refits: bool, simulated: Sequence[Estimand]
+    closed_form: ClosedForm, refits: bool, simulated: Sequence[Estimand], derived: DerivedParts
 ) -> PhaseVariances | None:
     """Return what the `subsample` steps add to each result row, or None if they add nothing.
 
@@ -58,11 +61,14 @@ def of_later_phases(
     as_imputed = ItemModel(inclusion)
     with_scatter = ItemModel(inclusion, restores_scatter=True)
 
+    is_derived = ~np.isnan(derived.of_phases)
     as_observed = np.empty(tabulation.size)
     of_imputation = np.zeros(tabulation.size)
     taken_over = np.zeros(tabulation.size)
     lacks_scatter = np.zeros(tabulation.size, bool)
     for estimand, rows in tabulation.rows.items():
+        if is_derived[rows].all():
+            continue
         as_observed[rows] = closed_form.of_steps(estimand, share)
         covers_imputation = refits and closed_form.is_separate(estimand)
         if estimand.imputed and covers_imputation and has_formula(estimand, survey):
@@ -70,8 +76,10 @@ def of_later_phases(
             taken_over[rows] = closed_form.of_item(estimand, as_imputed)
         elif estimand in simulated:
             lacks_scatter[rows] = _rests_on_fitted_values(estimand, survey)
-    variance = as_observed + of_imputation
-    taken_over[np.isnan(variance)] = 0
+    as_observed[is_derived] = derived.of_phases_as_observed[is_derived]
+    variance = np.where(is_derived, derived.of_phases, as_observed + of_imputation)
+    taken_over[np.isnan(variance) | is_derived] = 0
+    lacks_scatter &= ~is_derived
     return PhaseVariances(variance, as_observed, taken_over, np.isnan(variance) | lacks_scatter)
 
 

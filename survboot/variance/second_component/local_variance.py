@@ -14,11 +14,10 @@ import numpy as np
 from survboot.arrays import Array
 from survboot.arrays.partition import renumber_pairs
 from survboot.arrays.solve import Factorised, divide
-from survboot.arrays.sorting import sort_order
-from survboot.imputation.classes import ImputationClasses, entries_of_class
+from survboot.imputation.classes import ImputationClasses
 from survboot.imputation.linear import LinearFit
+from survboot.variance.second_component.nearest_means import NEIGHBOURS, NearestRespondents
 
-_NEIGHBOURS = 10
 # A residual that keeps less than this share of its error's variance is 0 but for rounding.
 _LEAST_SHARE_KEPT = 1e-8
 
@@ -28,8 +27,18 @@ def local_variances(fit: LinearFit, otherwise: Array) -> tuple[Array, Array]:
 
     A class whose fit leaves no residuals takes `otherwise` (responses × classes).
     """
+    residuals, is_usable = corrected_residuals(fit)
+    return local_means(fit, residuals**2, is_usable, otherwise)
+
+
+def local_means(
+    fit: LinearFit, squares: Array, is_usable: Array, otherwise: Array
+) -> tuple[Array, Array]:
+    """Do what `local_variances` does, with the `squares` (responses × respondents) that are given.
+
+    Only the respondents in the mask `is_usable` count, and the others' squares must be 0.
+    """
     classes = fit.classes
-    squares, is_usable = _corrected_squares(fit)
     counts = classes.respondents.sums(is_usable)
     class_means = np.where(counts > 0, divide(classes.respondents.sums(squares), counts), otherwise)
     at_respondents = np.repeat(class_means, classes.respondents.sizes, axis=1)
@@ -44,16 +53,16 @@ def local_variances(fit: LinearFit, otherwise: Array) -> tuple[Array, Array]:
     return at_respondents, at_gaps
 
 
-def _corrected_squares(fit: LinearFit) -> tuple[Array, Array]:
-    """Return each respondent's estimate of σ² (responses × respondents), and who has one.
+def corrected_residuals(fit: LinearFit) -> tuple[Array, Array]:
+    """Return residuals (responses × respondents) whose squares estimate σ², and who has one.
 
-    It is e²/v, divided by the share of the error's variance that the residual keeps. A respondent
-    that the fit passes through exactly tells nothing: it gets 0, and is not in the mask.
+    That square is e²/v, divided by the share of the error's variance that the residual keeps. A
+    respondent that the fit passes through exactly tells nothing: it gets 0, and is not in the mask.
     """
     v = fit.variance_scale(fit.regressors.at_respondents)
     expected_square = _share_of_variance_kept(fit) * v
     is_usable = expected_square > _LEAST_SHARE_KEPT * v
-    return divide(fit.residuals() ** 2, expected_square * is_usable, 0), is_usable
+    return divide(fit.residuals(), np.sqrt(np.where(is_usable, expected_square, 0)), 0), is_usable
 
 
 def _share_of_variance_kept(fit: LinearFit) -> Array:
@@ -92,57 +101,18 @@ def _put_neighbours_means(
     respondents_fitted = respondents.predict(coefficients, fit.regressors.at_respondents)
     gaps_fitted = gaps.predict(coefficients, fit.regressors.at_gaps)
 
-    large_classes = np.flatnonzero(respondents.sums(is_usable) > _NEIGHBOURS)
-    for imputation_class in large_classes.tolist():
-        respondents_in_order = _in_order(
-            respondents_fitted, entries_of_class(respondents, imputation_class)
-        )
-        gaps_in_order = _in_order(gaps_fitted, entries_of_class(gaps, imputation_class))
-        usable = respondents_in_order[is_usable.take(respondents_in_order)]
-        usable_fitted = respondents_fitted.take(usable)
-        usable_squares = squares.take(usable, axis=1)
-
-        for variances, fitted, entries in (
-            (at_respondents, respondents_fitted, respondents_in_order),
-            (at_gaps, gaps_fitted, gaps_in_order),
-        ):
-            targets = fitted.take(entries)
-            _put(variances, entries, _means_of_nearest(usable_fitted, usable_squares, targets))
-
-
-def _put(variances: Array, entries: Array, means: Array) -> None:
-    """Set `variances[:, entries]` one response at a time, which is several times quicker."""
-    for of_response, means_of_response in zip(variances, means):
-        of_response[entries] = means_of_response
-
-
-def _in_order(fitted: Array, entries: slice) -> Array:
-    """Return some entries in the order of their fitted values."""
-    return entries.start + sort_order(fitted[entries])
-
-
-def _means_of_nearest(fitted: Array, squares: Array, targets: Array) -> Array:
-    """Return the mean square of the 10 respondents nearest to each target, and of any tied ones.
-
-    The respondents' `fitted` values are sorted, and their `squares` (responses × respondents)
-    follow them. The search is many times quicker if the `targets` are sorted too.
-    """
-    # The nearest respondents are consecutive. They move on by one each time the target passes the
-    # midpoint between the first of them and the respondent after the last.
-    count = min(_NEIGHBOURS, len(fitted))
-    start = np.searchsorted((fitted[:-count] + fitted[count:]) / 2, targets)
-    stop = start + count
-
-    begins_tie = np.append(True, fitted[1:] != fitted[:-1])
-    if not begins_tie.all():
-        # Widen both ends to whole ties. Tie t runs from bounds[t] to bounds[t + 1].
-        bounds = np.append(np.flatnonzero(begins_tie), len(fitted))
-        tie = np.cumsum(begins_tie) - 1
-        start = bounds[tie[start]]
-        stop = bounds[tie[stop - 1] + 1]
-
-    running_sums = np.pad(np.cumsum(squares, axis=1), ((0, 0), (1, 0)))
-    return (running_sums.take(stop, axis=1) - running_sums.take(start, axis=1)) / (stop - start)
+    usable = np.flatnonzero(is_usable)
+    nearest = NearestRespondents(
+        respondents.cells.take(usable), respondents_fitted.take(usable), respondents.count
+    )
+    means = nearest.means(
+        squares.take(usable, axis=1),
+        np.append(respondents.cells, gaps.cells),
+        np.append(respondents_fitted, gaps_fitted),
+    )
+    of_respondents, of_gaps = np.split(means, [len(respondents)], axis=1)
+    np.copyto(at_respondents, of_respondents, where=~np.isnan(of_respondents))
+    np.copyto(at_gaps, of_gaps, where=~np.isnan(of_gaps))
 
 
 def _put_stratum_means(
@@ -166,6 +136,6 @@ def _put_stratum_means(
     counts = np.bincount(cell_of_respondent, is_usable, len(keys))
     sums = np.array([np.bincount(cell_of_respondent, response, len(keys)) for response in squares])
     means = divide(sums, counts)
-    is_large = counts >= _NEIGHBOURS
+    is_large = counts >= NEIGHBOURS
     np.copyto(at_respondents, means[:, cell_of_respondent], where=is_large[cell_of_respondent])
     np.copyto(at_gaps, means[:, cell_of_gap], where=is_large[cell_of_gap])

@@ -30,7 +30,7 @@ def can_simulate_parts(step: Prorating, sample: Sample) -> bool:
                 return False
         if part.imputed.given.when_outside == "draw":  # One respondent may not fit all the bounds.
             return False
-    is_donor = _has_all_parts(step)
+    is_donor = has_all_parts(step)
     is_prorated = np.any([part.is_imputed for part in step.parts], axis=0)
     wave = _wave_of_row(sample)
     return bool(np.isin(wave[is_prorated], wave[is_donor]).all())
@@ -57,7 +57,7 @@ class NewParts:
 
         # A row looks among those of its own classes, and if they have no respondent, in its wave.
         wave = _wave_of_row(sample)
-        is_donor = _has_all_parts(step)
+        is_donor = has_all_parts(step)
         waiting = np.any(list(self._is_asked.values()), axis=0) & ~step.total.missing
         self._pools: list[tuple[Array, Array]] = []
         for cell in (subdivide(wave, *class_codes), wave):
@@ -116,7 +116,7 @@ def _wave_of_row(sample: Sample) -> Array:
     return sample.waves.of_row if sample.waves else np.zeros(sample.size, np.intp)
 
 
-def _has_all_parts(step: Prorating) -> Array:
+def has_all_parts(step: Prorating) -> Array:
     """Return the rows that have a total and no imputed part. Under `per`, one stands for a unit."""
     has_all = step.has_weight & ~step.lacks_a_part & ~step.total.missing
     is_asked = np.zeros(len(has_all), bool)

@@ -5,6 +5,8 @@ import numpy as np
 from survboot.errors import Notes
 from survboot.fit.survey import FittedSurvey
 from survboot.replication.scheme import Scheme
+from survboot.spec.design import Design, Variance
+from survboot.spec.weighting import Subsample
 from survboot.variance.second_component.component import MATTERS
 from survboot.variance.second_component.unit_nonresponse import largest_inclusion
 from survboot.weighting.subsample import later_phases
@@ -18,6 +20,20 @@ UNDEFINED_WITH_PHASES = (
     "Where large fractions in the first phase are the cause, a cautious SE comes from giving "
     "`weight`, and leaving the counts out of `stages`"
 )
+_UNDEFINED_THOUGH_ASKED_FOR = (
+    "Sampling fractions exceed 5%, and the variance of who responds is not defined here, or only "
+    "in part. So the SE may be too small, or even 0. For a cautious SE, give `weight`, and leave "
+    "the counts out of `stages`"
+)
+
+
+def messages_that_suit(design: Design, settings: Variance) -> dict[str, str]:
+    """Return a message for `response_variance_undefined`, if the usual advice would not help."""
+    if any(isinstance(step, Subsample) for step in design.weighting):
+        return {"response_variance_undefined": UNDEFINED_WITH_PHASES}
+    if settings.response_variance == "independent":
+        return {"response_variance_undefined": _UNDEFINED_THOUGH_ASKED_FOR}
+    return {}
 
 
 def warn_of_weights_without_phases(survey: FittedSurvey, scheme: Scheme, notes: Notes) -> None:

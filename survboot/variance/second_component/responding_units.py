@@ -16,8 +16,17 @@ from collections.abc import Sequence
 import numpy as np
 
 from survboot.arrays import Array
+from survboot.arrays.derivatives import sparse_matrix
+from survboot.arrays.slopes import Slopes
 from survboot.arrays.solve import divide
 from survboot.design.sample import Sample, SamplingStage, inclusion
+from survboot.variance.second_component.sparse_residuals import (
+    diagonal,
+    less_fitted,
+    on_response_model,
+    pooled_within_classes,
+    sums_of_squares,
+)
 from survboot.variance.second_component.within_units import (
     ResponseWithinUnits,
     SamplingWithinUnits,
@@ -74,6 +83,32 @@ class RespondingUnitsTerm:
         if not self._sampling and not self._later_response:
             return term
         return term * self._share_between_units(t, weighted)
+
+    def variances(self, values: Slopes, weights: Array) -> Array:
+        """Return what `variance` does, for many results. A unit's t stands in its first row."""
+        step = self._step
+        members = self._units.members
+        first_row = members.spread(self._units.first_rows)
+        shape = (len(weights), len(weights))
+        to_t = divide(weights, self._mean_weights, 0)[members.rows]
+        t = values.times(sparse_matrix(to_t, members.rows, first_row, shape))
+        model = on_response_model(step, self._weights_of_first_rows)
+        coefficients = model.coefficients(t)
+        e = less_fitted(t, coefficients, model.columns)
+        pooled = pooled_within_classes(step, self._multiplier, self._weights_of_first_rows)
+        terms = sums_of_squares(e, pooled)
+        if not self._sampling and not self._later_response:
+            return terms
+
+        root_rate = np.sqrt(self._refusal_rate)
+        weighted = values.times(diagonal(root_rate * weights))
+        borne = model.columns @ diagonal(root_rate * self._shares * self._mean_weights)
+        weighted_residuals = less_fitted(weighted, coefficients, borne)
+        within = np.zeros(values.size)
+        within += sum(stage.variances(weighted_residuals) for stage in self._sampling)
+        within += sum(later.variances(weighted) for later in self._later_response)
+        squares = sums_of_squares(e, self._multiplier)
+        return terms * np.where(squares > within, 1 - divide(within, squares, 1), 0)
 
     def _share_between_units(self, t: Array, weighted: Array) -> float:
         """Return the share of the units' squared residuals that seeing all their rows would leave.

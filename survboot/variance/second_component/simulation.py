@@ -1,4 +1,4 @@
-"""v₂ of a result that has no formula, by simulation from the fitted chain.
+"""v₂ of a result that neither a formula nor its derivatives serve, by simulation from the chain.
 
 There are as many rounds as replicates. In each:
 
@@ -37,16 +37,20 @@ from survboot.variance.second_component.new_values import NewValues
 
 
 def needs_simulation(estimand: Estimand, task: VarianceTask) -> bool:
-    """Say whether an estimand's v₂ is asked for, has no formula, and can be simulated."""
+    """Say whether an estimand's v₂ is asked for, has no formula, and can be simulated.
+
+    It then takes re-imputation, which leaves the simulation open for any row without a derivative.
+    """
     if task.settings.response_variance != "independent" or not task.has_sampling_fractions:
         return False
-    return not has_formula(estimand, task.survey) and _can_simulate(estimand, task.survey)
+    return not has_formula(estimand, task.survey) and can_simulate(estimand, task.survey)
 
 
-def _can_simulate(estimand: Estimand, survey: FittedSurvey) -> bool:
-    """It cannot across waves, nor where imputed values decide a class or who is asked.
+def can_simulate(estimand: Estimand, survey: FittedSurvey) -> bool:
+    """Say whether the simulation can serve an estimand.
 
-    Nor can it for prorated parts that anything but their total predicts.
+    It cannot across waves, nor where imputed values decide a class or who is asked. Nor can it for
+    prorated parts that anything but their total predicts.
     """
     waves = survey.sample.waves
     if waves and (isinstance(estimand, AcrossWaves) or waves.column in estimand.domains.baseline):

@@ -20,14 +20,24 @@ from typing import Protocol
 import numpy as np
 
 from survboot.arrays import Array
+from survboot.arrays.derivatives import picking
+from survboot.arrays.slopes import Slopes
+from survboot.arrays.solve import divide
 from survboot.design.sample import Sample
 from survboot.design.sample import inclusion as inclusion_down_to
+from survboot.variance.linearised.variance_of_sum import VarianceOfSum
 from survboot.variance.second_component.responding_units import (
     RespondingUnitsTerm,
     later_response,
     nonresponse_places,
     parts_units,
     responding_stage,
+)
+from survboot.variance.second_component.sparse_residuals import (
+    diagonal,
+    on_response_model,
+    pooled_within_classes,
+    sums_of_squares,
 )
 from survboot.variance.second_component.within_units import stages_that_draw_whole_units
 from survboot.weighting.calibrate import Calibration
@@ -47,6 +57,9 @@ class StepTerm(Protocol):
     def variance(self, values: Array, weights: Array) -> float:
         """Return the term for a linearised variable and the final weights, both by row."""
 
+    def variances(self, values: Slopes, weights: Array) -> Array:
+        """Return the same term for the linearised variables of many results."""
+
 
 @dataclass(frozen=True, eq=False)
 class _RowsRespond:
@@ -64,6 +77,10 @@ class _RowsRespond:
         classes = self.step.classes
         class_variances = self.step.residual_variances(values, weights)
         return float(class_variances @ classes.sums(classes.pick(self.multiplier)))
+
+    def variances(self, values: Slopes, weights: Array) -> Array:
+        e = on_response_model(self.step, weights).residuals(values)
+        return sums_of_squares(e, pooled_within_classes(self.step, self.multiplier, weights))
 
 
 class _WholeUnitsRespond:
@@ -114,11 +131,24 @@ class _WholeUnitsRespond:
         squared_totals = self._unit_inclusion @ stage.unit_sums(weighted_residuals) ** 2
         of_sampling = self._sample.total_variance(weighted_residuals, self._depth)
         of_response = sum(later.variance(weighted_residuals) for later in self._later_response)
-        variance = max(float(squared_totals - of_sampling - of_response), 0)
+        return max(float(squared_totals - of_sampling - of_response), 0) * self._correction()
 
-        responding_units = int(np.count_nonzero(stage.unit_sums(step.has_weight.astype(float))))
-        degrees_of_freedom = max(responding_units - step.coefficients, 1)
-        return variance * responding_units / degrees_of_freedom
+    def variances(self, values: Slopes, weights: Array) -> Array:
+        stage = self._stage
+        e = on_response_model(self._step, weights).residuals(values)
+        weighted_residuals = e.times(diagonal(weights * np.sqrt(self._refusal_rate)))
+
+        totals = weighted_residuals.times(picking(stage.unit_of_row, stage.units))
+        squared_totals = sums_of_squares(totals, self._unit_inclusion)
+        of_sampling = VarianceOfSum(self._sample.stages[self._depth :]).of(weighted_residuals)
+        of_response = sum(later.variances(weighted_residuals) for later in self._later_response)
+        return np.maximum(squared_totals - of_sampling - of_response, 0) * self._correction()
+
+    def _correction(self) -> float:
+        """Return r / (r − p), for r responding units and p coefficients."""
+        rows_kept = self._stage.unit_sums(self._step.has_weight.astype(float))
+        responding_units = int(np.count_nonzero(rows_kept))
+        return responding_units / max(responding_units - self._step.coefficients, 1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -132,6 +162,9 @@ class _CalibrationStandsIn:
 
     def variance(self, values: Array, weights: Array) -> float:
         return max(self.multiplier @ values**2, 0)
+
+    def variances(self, values: Slopes, weights: Array) -> Array:
+        return np.maximum(sums_of_squares(values, self.multiplier), 0)
 
 
 def terms_by_place(weighting: Weighting, honours_fractions: bool) -> dict[int, StepTerm]:
@@ -169,6 +202,22 @@ def terms_by_place(weighting: Weighting, honours_fractions: bool) -> dict[int, S
         for place, rows in _calibrations_that_stand_in(weighting, sample).items():
             terms[place] = _CalibrationStandsIn((scale - weighting.weights) * rows)
     return terms
+
+
+def share_kept(weighting: Weighting, terms: dict[int, StepTerm]) -> Array:
+    """Return by row the share of Π w² that the terms of some steps leave uncounted.
+
+    It is the product of the steps' rates p, less what a calibration counts that stands in for one.
+    """
+    kept = np.ones(weighting.sample.size)
+    for place in terms:
+        if isinstance(weighting.steps[place], NonresponseAdjustment):
+            kept *= np.minimum(weighting.response_rate(place), 1)
+    for term in terms.values():
+        if isinstance(term, _CalibrationStandsIn):
+            whole = weighting.sample.inclusion() * weighting.weights**2
+            kept -= divide(term.multiplier, whole, 0)
+    return np.clip(kept, 0, 1)
 
 
 def largest_inclusion(step: Subsampling, sample: Sample, honours_fractions: bool) -> float:

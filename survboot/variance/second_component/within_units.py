@@ -10,8 +10,11 @@ from collections.abc import Sequence
 import numpy as np
 
 from survboot.arrays import Array
+from survboot.arrays.derivatives import sparse_matrix
 from survboot.arrays.partition import first_positions, renumber_pairs
+from survboot.arrays.slopes import Slopes
 from survboot.design.sample import SamplingStage
+from survboot.variance.second_component.sparse_residuals import sums_of_squares
 
 
 def stages_that_draw_whole_units(stages: Sequence[SamplingStage], rows: Array, unit: Array) -> int:
@@ -41,6 +44,11 @@ class _Pieces:
     def sums(self, values: Array) -> Array:
         """Add up the rows of each piece."""
         return np.bincount(self._piece, values)
+
+    def sums_of_many(self, values: Slopes, rows: Array, scale: Array) -> Slopes:
+        """Add up, for many results, each piece's `rows` times their `scale`."""
+        shape = (values.own.shape[1], len(self.first))
+        return values.times(sparse_matrix(scale, rows, self._piece, shape))
 
 
 class SamplingWithinUnits:
@@ -78,6 +86,15 @@ class SamplingWithinUnits:
         cross_products -= (squares / self._n_less_one[self._in_sampling_units.first]).sum()
         return float(squares.sum() - cross_products)
 
+    def variances(self, weighted: Slopes) -> Array:
+        """Return what `variance` does, for many results."""
+        s = self._in_sampling_units.sums_of_many(weighted, self._rows, self._root_scale)
+        if self._poisson:
+            return sums_of_squares(s, np.ones(len(self._in_sampling_units.first)))
+        squares = sums_of_squares(s, 1 + 1 / self._n_less_one[self._in_sampling_units.first])
+        sums = self._in_groups.sums_of_many(weighted, self._rows, self._root_scale)
+        return squares - sums_of_squares(sums, 1 / self._n_less_one[self._in_groups.first])
+
 
 class ResponseWithinUnits:
     """The variance that a later nonresponse step gives to the units' totals, summed over the units.
@@ -98,3 +115,8 @@ class ResponseWithinUnits:
         """Return the variance, given weight × value by row."""
         totals = self._pieces.sums(weighted[self._rows] * self._root_multiplier)
         return float(totals @ totals)
+
+    def variances(self, weighted: Slopes) -> Array:
+        """Return what `variance` does, for many results."""
+        totals = self._pieces.sums_of_many(weighted, self._rows, self._root_multiplier)
+        return sums_of_squares(totals, np.ones(len(self._pieces.first)))
