@@ -15,6 +15,7 @@ from survboot.arrays import Array
 from survboot.arrays.derivatives import Sparse
 from survboot.arrays.sparse_algebra import column_sums, scaled, some_rows, with_values
 
+_FULL = 0.25  # A matrix that stores this share of its places is quicker as a dense one.
 _NUMBERS_AT_ONCE = 2_000_000  # In a matrix that is formed for some of the results.
 _FEW_SHARED = 16  # Up to so many shared elements are best taken one by one, as plain vectors.
 
@@ -114,6 +115,9 @@ class Slopes(NamedTuple):
         weighted = scaled(self.shared, middle) if middle.ndim == 1 else self.shared @ middle
         to_shared = weighted.T.tocsr()
         among_shared = self.shared @ to_shared
+        # Where classes cut across the sampling units, most pairs of their fits share a unit.
+        if among_shared.nnz > _FULL * among_shared.shape[0] ** 2:
+            among_shared = among_shared.toarray()
         of_own = _form_of_rows(self.own, middle)
         crossed = np.empty(self.size)
         of_shared = np.empty(self.size)
@@ -121,7 +125,7 @@ class Slopes(NamedTuple):
             own = some_rows(self.own, places.start, places.stop)
             loadings = some_rows(self.loadings, places.start, places.stop)
             crossed[places] = _row_products(own @ to_shared, loadings)
-            of_shared[places] = _row_products(loadings @ among_shared, loadings)
+            of_shared[places] = _row_products(loadings, loadings @ among_shared)
         return QuadraticForm(of_own + 2 * crossed + of_shared, np.abs(of_own) + np.abs(of_shared))
 
 
