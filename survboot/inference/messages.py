@@ -36,8 +36,8 @@ MESSAGES = {
     "model_omits": "The estimate itself is biased by over half its SE: it relates an imputed "
     "variable to a column that explains it, but that the imputation model leaves out ({}). Such a "
     "relation comes out too weak. Add the column to `classes` or `predictors`",
-    "heaped_quantile": "The result rests on a quantile at which the values are heaped, so that its "
-    "replicates hardly vary. A quantile or a poverty line then takes its SE from Woodruff's "
+    "heaped_quantile": "The result rests on a quantile at which the values are heaped, so that the "
+    "weights hardly move it. A quantile or a poverty line then takes its SE from Woodruff's "
     "interval, unless it asks for `interval: t`. The SE of anything else may be far too small, as "
     "for a poverty rate, formula or change. Use unrounded values, or a fixed poverty line",
     "per_subsampled": "`per` gives each unit the weight of its rows, but a later stage draws only "

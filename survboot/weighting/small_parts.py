@@ -114,6 +114,6 @@ def exact_fit_message(key: str, constraints: Constraints, parts: Array) -> str:
     """Say that some parts have so few rows that the totals fix their weights."""
     return (
         f"{key}: there are no more sampled rows than totals in {counted(len(parts), 'cell')}: "
-        f"{name_parts(constraints, parts)}. The totals fix those weights in every replicate, so "
+        f"{name_parts(constraints, parts)}. The totals fix those weights in any sample, so "
         "these cells add nothing to the variance, which is too small. Merge each with another."
     )

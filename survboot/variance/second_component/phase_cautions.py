@@ -15,7 +15,7 @@ _MOST_ROWS = 2000  # enough to tell the mean spread of supplied factors
 
 # It takes the place of the usual message of `response_variance_undefined`.
 UNDEFINED_WITH_PHASES = (
-    "The replicates lack over 5% of a later phase's sampling variance, or of the variance of "
+    "The variance lacks over 5% of a later phase's sampling variance, or of the variance of "
     "nonresponse, and no formula adds all of that here. So the SE may be too small, or even 0. "
     "Where large fractions in the first phase are the cause, a cautious SE comes from giving "
     "`weight`, and leaving the counts out of `stages`"
