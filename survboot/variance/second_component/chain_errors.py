@@ -31,6 +31,7 @@ from survboot.variance.second_component.prorated_errors import (
     covariances_of_parts,
 )
 from survboot.variance.second_component.rule_errors import RuleErrors
+from survboot.variance.second_component.sparse_residuals import rests_on
 
 _LEAST_UNITS = 10  # For a correlation.
 _PAIRS_AT_ONCE = 2_000_000  # M is formed for so many units at a time that it holds about this many.
@@ -114,8 +115,7 @@ class ChainErrors:
         """Mark the results that any of the marked entries can move."""
         if not is_marked.any():
             return np.zeros(c.size, bool)
-        marks = self._by_column(is_marked)
-        return np.asarray(abs(c.own) @ marks + abs(c.loadings) @ (abs(c.shared) @ marks) > 0)
+        return rests_on(c, self._by_column(is_marked))
 
     def _middles(self, root_inclusion: Array) -> Iterator[Sparse]:
         """Yield matrices that add up to M. A unit's Π in two waves counts as the geometric mean."""

@@ -34,7 +34,6 @@ from survboot.variance.second_component.chain_errors import ChainErrors
 from survboot.variance.second_component.closed_form import ClosedForm
 from survboot.variance.second_component.rule_errors import RuleErrors, errors_of, fitted_rules
 from survboot.variance.second_component.simulation import can_simulate
-from survboot.variance.second_component.sparse_residuals import diagonal
 
 _ROUNDING = 1e-12  # An SE below this share of the estimate is nothing but rounding.
 
@@ -155,7 +154,7 @@ class FromDerivatives:
         backward = backward.copy()
         backward.go_through([Derivative(FACTOR, {RATIO: divide(1, ratio, 0)})])
         by_ratio = backward.slopes_by(RATIO, size)
-        return by_ratio.times(diagonal(divide(data.has_weight, data.sample.weights, 0)))
+        return by_ratio.scaled(divide(data.has_weight, data.sample.weights, 0))
 
     def _of_items(self, batch: EstimandBatch, has_shares: Array) -> Array:
         """Return the imputation's part. Rows that go without the steps' shares take all of Π."""

@@ -19,9 +19,9 @@ from survboot.arrays import Array
 from survboot.arrays.derivatives import sparse_matrix
 from survboot.arrays.slopes import Slopes
 from survboot.arrays.solve import divide
+from survboot.arrays.sparse_algebra import scaled
 from survboot.design.sample import Sample, SamplingStage, inclusion
 from survboot.variance.second_component.sparse_residuals import (
-    diagonal,
     less_fitted,
     on_response_model,
     pooled_within_classes,
@@ -101,8 +101,8 @@ class RespondingUnitsTerm:
             return terms
 
         root_rate = np.sqrt(self._refusal_rate)
-        weighted = values.times(diagonal(root_rate * weights))
-        borne = model.columns @ diagonal(root_rate * self._shares * self._mean_weights)
+        weighted = values.scaled(root_rate * weights)
+        borne = scaled(model.columns, root_rate * self._shares * self._mean_weights)
         weighted_residuals = less_fitted(weighted, coefficients, borne)
         within = np.zeros(values.size)
         within += sum(stage.variances(weighted_residuals) for stage in self._sampling)

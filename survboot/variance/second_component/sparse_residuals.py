@@ -12,6 +12,7 @@ from survboot.arrays import Array
 from survboot.arrays.derivatives import Sparse, cells_by_rows, sparse_matrix, within_cells
 from survboot.arrays.slopes import Slopes
 from survboot.arrays.solve import Factorised, divide
+from survboot.arrays.sparse_algebra import scaled, with_values
 from survboot.weighting.calibrate import Calibration
 from survboot.weighting.nonresponse import NonresponseAdjustment
 
@@ -54,7 +55,7 @@ def on_response_model(step: NonresponseAdjustment, weights: Array) -> SparseRegr
     x = step.respondents_matrix()
     inverse = _inverses(classes.cross_products(classes.pick(weights), x))
     columns = cells_by_rows(classes, x, len(weights))
-    return SparseRegression(columns, (columns @ diagonal(weights)).T.tocsr(), within_cells(inverse))
+    return SparseRegression(columns, scaled(columns, weights).T.tocsr(), within_cells(inverse))
 
 
 def pooled_within_classes(step: NonresponseAdjustment, multiplier: Array, weights: Array) -> Array:
@@ -92,8 +93,8 @@ def on_calibration(step: Calibration, weights: Array) -> SparseRegression:
 
     over_v = sum(of_cells[1:], of_cells[0]) @ cells_by_rows(cells, [np.ones(1)], len(weights))
     return SparseRegression(
-        columns=over_v @ diagonal(v),
-        weighted=(over_v @ diagonal(weights)).T.tocsr(),
+        columns=scaled(over_v, v),
+        weighted=scaled(over_v, weights).T.tocsr(),
         inverse=sum(inverses[1:], inverses[0]),
     )
 
@@ -103,10 +104,13 @@ def _inverses(matrices: Array) -> Array:
     return Factorised(matrices[:, None]).solve(np.eye(matrices.shape[-1]))
 
 
-def diagonal(values: Array) -> Sparse:
-    """Return the matrix that multiplies each row's value by its own number."""
-    places = np.arange(len(values))
-    return sparse_matrix(values, places, places, (len(values), len(values)))
+def rests_on(z: Slopes, is_marked: Array) -> Array:
+    """Mark the results that any of some marked rows can move."""
+
+    def reaches(matrix: Sparse, marks: Array) -> Array:
+        return np.asarray(with_values(matrix, np.abs(matrix.data)) @ marks > 0)
+
+    return reaches(z.own, is_marked) | reaches(z.loadings, reaches(z.shared, is_marked))
 
 
 def sums_of_squares(z: Slopes, multipliers: Array) -> Array:

@@ -34,7 +34,6 @@ from survboot.variance.second_component.responding_units import (
     responding_stage,
 )
 from survboot.variance.second_component.sparse_residuals import (
-    diagonal,
     on_response_model,
     pooled_within_classes,
     sums_of_squares,
@@ -136,7 +135,7 @@ class _WholeUnitsRespond:
     def variances(self, values: Slopes, weights: Array) -> Array:
         stage = self._stage
         e = on_response_model(self._step, weights).residuals(values)
-        weighted_residuals = e.times(diagonal(weights * np.sqrt(self._refusal_rate)))
+        weighted_residuals = e.scaled(weights * np.sqrt(self._refusal_rate))
 
         totals = weighted_residuals.times(picking(stage.unit_of_row, stage.units))
         squared_totals = sums_of_squares(totals, self._unit_inclusion)

@@ -20,10 +20,14 @@ from typing import NamedTuple
 import numpy as np
 
 from survboot.arrays import Array
-from survboot.arrays.derivatives import Sparse, sparse_matrix
+from survboot.arrays.derivatives import sparse_matrix
 from survboot.arrays.partition import spans_of
 from survboot.arrays.slopes import Slopes
-from survboot.variance.second_component.sparse_residuals import SparseRegression, on_calibration
+from survboot.variance.second_component.sparse_residuals import (
+    SparseRegression,
+    on_calibration,
+    rests_on,
+)
 from survboot.variance.second_component.unit_nonresponse import (
     StepTerm,
     largest_inclusion,
@@ -85,11 +89,18 @@ class _TermsOfWave:
                 regressions[place] = on_calibration(step, self.weighting.weights)
         return regressions
 
-    def selection(self, size: int) -> Sparse:
-        """Return the matrix that takes, from all `size` rows, the wave's that have a weight."""
+    def is_behind(self, z: Slopes) -> Array:
+        """Mark the results that rest on rows of the wave which have a weight."""
+        has_weight = np.zeros(z.own.shape[1], bool)
+        has_weight[self.rows] = self.weighting.has_weight
+        return rests_on(z, has_weight)
+
+    def of_own_rows(self, z: Slopes) -> Slopes:
+        """Return z for the wave's own rows, with 0 in those that have no weight."""
+        size = z.own.shape[1]
         rows = np.arange(size)[self.rows]
         has_weight = self.weighting.has_weight
-        return sparse_matrix(has_weight, rows, np.arange(len(rows)), (size, len(rows)))
+        return z.times(sparse_matrix(has_weight, rows, np.arange(len(rows)), (size, len(rows))))
 
 
 class ShareOfSteps:
@@ -122,9 +133,8 @@ class ShareOfSteps:
         """
         variances = np.zeros(z.size)
         for wave in self._waves:
-            of_wave = z.times(wave.selection(z.own.shape[1]))
-            involved = np.flatnonzero(_is_moved(of_wave))
-            variances[involved] += wave.variances(of_wave.of_results(involved))
+            involved = np.flatnonzero(wave.is_behind(z))
+            variances[involved] += wave.variances(wave.of_own_rows(z.of_results(involved)))
         return np.where(z.undefined & bool(self), np.nan, variances)
 
     def spans_waves(self, z: Slopes) -> Array:
@@ -132,19 +142,13 @@ class ShareOfSteps:
         count = np.zeros(z.size, int)
         if len(self._waves) > 1:
             for wave in self._waves:
-                count += _is_moved(z.times(wave.selection(z.own.shape[1])))
+                count += wave.is_behind(z)
         return count > 1
 
     def residual_df(self) -> list[int]:
         """Return the rows or units kept, less the coefficients, for each step in each wave."""
         steps = [wave.weighting.steps[place] for wave in self._waves for place in wave.terms]
         return [step.count_respondents() - step.coefficients for step in steps]
-
-
-def _is_moved(z: Slopes) -> Array:
-    """Mark the results whose z holds anything."""
-    is_shared = np.diff(z.shared.indptr) > 0
-    return np.asarray((np.diff(z.own.indptr) > 0) | (abs(z.loadings) @ is_shared > 0))
 
 
 class WeightingShares(NamedTuple):
