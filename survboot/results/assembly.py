@@ -20,9 +20,8 @@ from survboot.results.linearised_notes import (
 )
 from survboot.results.rows import LAST_KEYS, Row, finite, in_order, name_row, row_identity
 from survboot.spec.design import Variance
-from survboot.spec.weighting import Subsample
 from survboot.variance.not_linearised import reasons_in_brief
-from survboot.variance.second_component.phase_cautions import UNDEFINED_WITH_PHASES
+from survboot.variance.second_component.phase_cautions import messages_that_suit
 
 # What `publish.suppress` blanks. The counts and the degrees of freedom stay, since they say why.
 _SUPPRESSED_FIGURES = (
@@ -192,10 +191,7 @@ def _keep_flags_to_their_method(rows: list[Row], of_full_sample: Notes) -> None:
 
 def _messages(survey: LoadedSurvey, settings: Variance) -> Mapping[str, str]:
     """Return each flag's message, in the words that suit the design."""
-    messages = dict(MESSAGES)
-    has_phases = any(isinstance(step, Subsample) for step in survey.design.weighting)
-    if has_phases:
-        messages["response_variance_undefined"] = UNDEFINED_WITH_PHASES
+    messages = MESSAGES | messages_that_suit(survey.design, settings)
     if settings.linearises:
         messages |= MESSAGES_WITHOUT_REPLICATES
     return messages
