@@ -4,8 +4,6 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
-import numpy as np
-
 from survboot.arrays import Array
 from survboot.arrays.slopes import Slopes
 from survboot.errors import Notes
@@ -15,11 +13,9 @@ from survboot.imputation.variants import VARIANTS
 from survboot.parallel.runner import Runner
 from survboot.spec.design import Variance
 from survboot.variance.choice import choose_estimators
-from survboot.variance.estimator import VarianceEstimator, VarianceTask
-from survboot.variance.heaps import rows_of_domains
-from survboot.variance.linearised.quantile_by_share import by_its_share
+from survboot.variance.estimator import VarianceTask
 from survboot.variance.linearised.values import Linearisation
-from survboot.variance.variances import estimate_variances
+from survboot.variance.variances import scaled_to_woodruff
 
 
 class ValuesOfRows(NamedTuple):
@@ -80,46 +76,21 @@ class _OfImplicate:
         settings = _linearising(survey.design.variance)
         self.tabulation = tabulation
         self.obstacles: dict[Estimand, str] = {}
-        self._settings = settings
         self._linearisation = Linearisation(survey)
         task = VarianceTask(tabulation, settings, survey.scheme(settings, Notes()))
         self._estimators = choose_estimators(task)
-        self._runner = runner
+        # A quantile's z is that of its share, scaled so that its sum has Woodruff's variance.
+        self._forms = dict(zip(tabulation.estimands, scaled_to_woodruff(task, runner).estimands))
 
     def batches(self, places: Sequence[int]) -> Iterator[ValuesOfRows]:
         """Yield the z of some estimands, which are given by their places."""
         wanted = {self.tabulation.estimands[place] for place in places}
         for estimator in self._estimators:
             estimands = [estimand for estimand in estimator.estimands if estimand in wanted]
-            forms = self._with_quantiles_scaled(estimator, estimands)
+            forms = {self._forms[estimand]: estimand for estimand in estimands}
             for batch in self._linearisation.batches(estimator, forms):
                 rows = self.tabulation.rows_of([forms[form] for form in batch.estimands])
                 yield ValuesOfRows(rows, [batch.z()])
             for form, estimand in forms.items():
                 if form in self._linearisation.obstacles:
                     self.obstacles[estimand] = self._linearisation.obstacles[form]
-
-    def _with_quantiles_scaled(
-        self, estimator: VarianceEstimator, estimands: list[Estimand]
-    ) -> dict[Estimand, Estimand]:
-        """Return the estimands by the forms in which they are linearised.
-
-        A quantile's z is that of its share, scaled so that its sum has Woodruff's variance.
-        """
-        unscaled = {by_its_share(estimand): estimand for estimand in estimands}
-        # Asking for the variance of a quantile that has no derivative would draw replicates.
-        of_quantiles = [form for form, estimand in unscaled.items() if form is not estimand]
-        batches = self._linearisation.batches(estimator, of_quantiles)
-        quantiles = [unscaled[form] for batch in batches for form in batch.estimands]
-        if not quantiles:
-            return unscaled
-
-        tabulation = self.tabulation.with_estimands(quantiles)
-        (figures,) = estimate_variances(tabulation, [(self._settings, Notes())], self._runner)
-        slopes = np.where(figures.is_linearised, figures.woodruff_slope, np.nan)
-        forms = {}
-        for form, estimand in unscaled.items():
-            if estimand in tabulation.rows:
-                form = by_its_share(estimand, slopes[rows_of_domains(tabulation, estimand)])
-            forms[form] = estimand
-        return forms
