@@ -168,7 +168,8 @@ class _Estimation:
         estimators = choose_estimators(task)
         estimate = self.estimates.mean(axis=0)
         design = self._design_df(task.settings.stages)
-        figures, obstacles = linearised_figures(task, estimators, estimate, design)
+        second = self._second_components.from_derivatives(task, estimators)
+        figures, obstacles = linearised_figures(task, estimators, estimate, design, second)
         return _FirstComponent(
             replace(figures, obstacles=tuple(obstacles.items())), task, estimators
         )

@@ -14,6 +14,7 @@ from survboot.variance.linearised.quantile_by_share import by_its_share
 from survboot.variance.linearised.values import Linearisation
 from survboot.variance.linearised.variance_of_sum import VarianceOfSum
 from survboot.variance.row_variances import RowVariances
+from survboot.variance.second_component.from_derivatives import FromDerivatives
 
 _FIGURES_OF_ROWS = (
     "variance",
@@ -34,11 +35,18 @@ class LinearisedFigures(NamedTuple):
 
 
 def linearised_figures(
-    task: VarianceTask, estimators: Sequence[VarianceEstimator], estimate: Array, design: DesignDf
+    task: VarianceTask,
+    estimators: Sequence[VarianceEstimator],
+    estimate: Array,
+    design: DesignDf,
+    second: FromDerivatives | None = None,
 ) -> LinearisedFigures:
-    """Return v₁ and the naive variance of every row that has a derivative, and else NaN."""
+    """Return v₁ and the naive variance of every row that has a derivative, and else NaN.
+
+    `second` takes each batch too, so that v₂ needs no backward pass of its own.
+    """
     tabulation = task.tabulation
-    linearisation = Linearisation(task.survey)
+    linearisation = Linearisation(task.survey, with_errors=bool(second and second.needs_errors))
     variance_of_sum = VarianceOfSum(task.survey.sample.stages[: task.settings.stages])
     figures = _empty_figures(task, estimate, design)
     # Woodruff's interval needs no density. It gives these quantiles their scale afterwards.
@@ -56,6 +64,8 @@ def linearised_figures(
             figures.naive_variance[rows] = naive_variance
             # An estimate that is not defined needs no derivative.
             figures.is_linearised[rows] = np.isfinite(variance) | np.isnan(estimate[rows])
+            if second:
+                second.take(batch)
 
     obstacles = {}
     for estimand, its_rows in tabulation.rows.items():
