@@ -28,7 +28,11 @@ from survboot.arrays.derivatives import Derivative
 from survboot.arrays.solve import Factorised, divide
 from survboot.errors import Notes
 from survboot.spec import weighting as spec
-from survboot.weighting.calibration_slopes import SolvedCalibration, calibration_derivatives
+from survboot.weighting.calibration_slopes import (
+    SolvedCalibration,
+    calibration_derivatives,
+    relative_variances_of_g,
+)
 from survboot.weighting.constraints import calibration_constraints
 from survboot.weighting.distance import CalibrationLimits, distance_of
 from survboot.weighting.newton import BatchSolution, CalibrationEquations
@@ -39,7 +43,7 @@ from survboot.weighting.small_parts import (
     small_parts,
     unsolved_message,
 )
-from survboot.weighting.step import CellStep, StepInput, StepOutcome
+from survboot.weighting.step import CellStep, Covariances, StepInput, StepOutcome
 from survboot.weighting.weight_bounds import read_weight_bounds
 
 _TOLERATED_MISS = 1e-3  # the share of a total by which later steps may miss it without a warning
@@ -107,6 +111,7 @@ class Calibration(CellStep):
         self._is_small = small_parts(constraints)
         self._first_order = self._prepare_first_order_weights(context.ratio)
         self.cells_suffice = not settings.weight_bounds and self._first_order is None
+        self._kept: SolvedCalibration | None = None
 
     @property
     def _keeps_small_parts(self) -> bool:
@@ -147,22 +152,24 @@ class Calibration(CellStep):
 
     def derivatives(self, before: Array) -> list[Derivative]:
         """Return d(r g) = g dr + r g′ xᵀdλ / v, with the dλ that keeps the totals as they are."""
-        solution = self.solve_full_sample(before)
-        (g,) = solution.g
-        (slope,) = self._parts.join([each.slope for each in solution.by_batch])
-        on_weight_bound = np.zeros(len(g), bool)
-        if self._weight_bounds is not None:
-            on_weight_bound = self._weight_bounds.cells_held(before, g, slope, self._distance)
-        solved = SolvedCalibration(
-            self.constraints,
-            self.cell_of_row,
-            self.summed_weights,
-            before,
-            g,
-            slope,
-            on_weight_bound,
-        )
-        return calibration_derivatives(solved)
+        return calibration_derivatives(self._solved(before))
+
+    def adjustment_variances(self, before: Array, covariances: Covariances) -> Array:
+        return relative_variances_of_g(self._solved(before), covariances)
+
+    def _solved(self, before: Array) -> SolvedCalibration:
+        """Return the full sample's solution, which is kept, since linearisation asks it again."""
+        if self._kept is None or not np.array_equal(self._kept.ratio, before):
+            solution = self.solve_full_sample(before)
+            (g,) = solution.g
+            (slope,) = self._parts.join([each.slope for each in solution.by_batch])
+            held = np.zeros(len(g), bool)
+            if self._weight_bounds is not None:
+                held = self._weight_bounds.cells_held(before, g, slope, self._distance)
+            self._kept = SolvedCalibration(
+                self.constraints, self.cell_of_row, self.summed_weights, before, g, slope, held
+            )
+        return self._kept
 
     def solve_full_sample(self, ratio: Array) -> CalibrationSolution:
         """Return the solution for the full sample's ratios (by row), as that of one replicate."""

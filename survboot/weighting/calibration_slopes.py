@@ -15,7 +15,7 @@ A row on its `weight_bounds` has that bound times its factor a as its new weight
 the place of g dr in the first and the third line, and the earlier steps do not move the row.
 """
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -29,9 +29,11 @@ from survboot.arrays.derivatives import (
     Sparse,
     sparse_matrix,
 )
+from survboot.arrays.solve import divide
 from survboot.weighting.constraints import Constraints
 from survboot.weighting.matrices import generalised_inverse, rows_times
-from survboot.weighting.parts import CalibrationParts
+from survboot.weighting.parts import CalibrationParts, PartBatch
+from survboot.weighting.step import Covariances
 
 _TOTALS = Quantity("a calibration's totals, with λ held fixed")
 _LAGRANGE = Quantity("a calibration's λ")
@@ -50,27 +52,57 @@ class SolvedCalibration(NamedTuple):
     slope: Array  # g′
     on_weight_bound: Array
 
+    def weights_in_totals(self) -> Array:
+        """Return d v by row, and 0 for the rows that are not calibrated."""
+        cells = self.constraints.cells
+        weights = np.zeros(len(self.ratio))
+        weights[cells.rows] = cells.pick(self.summed_weights)
+        return weights
+
+    def inverse_hessians(self) -> Iterator[tuple[PartBatch, Array]]:
+        """Yield each batch, with (Σ w g′ x xᵀ / v)⁻¹ for its parts (parts, columns, columns)."""
+        cells = self.constraints.cells
+        weights = cells.sums(cells.pick(self.ratio * self.summed_weights)) * self.slope
+        for batch in self.constraints.parts.batches:
+            z = batch.matrix
+            yield batch, generalised_inverse((z * batch.pick(weights)[:, None]) @ z.swapaxes(1, 2))
+
 
 def calibration_derivatives(solved: SolvedCalibration) -> list[Derivative]:
     """Return the derivatives of the totals, of λ and of the new ratios."""
-    cells = solved.constraints.cells
-    parts = solved.constraints.parts
-    z = _columns_of_cells(parts)[solved.cell_of_row]  # rows × columns
+    z = _columns_of_cells(solved.constraints.parts)[solved.cell_of_row]  # rows × columns
     directly = _with_lagrange_fixed(solved)
 
-    in_totals = np.zeros(len(solved.ratio))
-    in_totals[cells.rows] = cells.pick(solved.summed_weights)
+    in_totals = solved.weights_in_totals()
     totals_by = {name: _totals_by(z, in_totals, partial) for name, partial in directly.items()}
-
-    cell_weights = cells.sums(cells.pick(solved.ratio * solved.summed_weights))
-    inverse = _inverse_hessian(parts, cell_weights * solved.slope)
 
     slope = np.append(solved.slope, 0)[solved.cell_of_row]
     return [
         Derivative(_TOTALS, totals_by),
-        Derivative(_LAGRANGE, {_TOTALS: -inverse}),
+        Derivative(_LAGRANGE, {_TOTALS: -_inverse_hessian(solved)}),
         Derivative(RATIO, directly | {_LAGRANGE: rows_times(z, solved.ratio * slope)}),
     ]
+
+
+def relative_variances_of_g(solved: SolvedCalibration, covariances: Covariances) -> Array:
+    """Return Var(g) / g² by row, where Var(g) = g′² zᵀ Var(λ) z."""
+    parts = solved.constraints.parts
+    z = _columns_of_cells(parts)[solved.cell_of_row]
+    new_ratio = solved.ratio * np.append(solved.g, 1)[solved.cell_of_row]
+    of_totals = covariances(_totals_by(z, solved.weights_in_totals(), new_ratio), parts.of_column)
+
+    of_u = []  # the variances of u = zᵀλ, by batch
+    for batch, inverse in solved.inverse_hessians():
+        within_parts = np.zeros(inverse.shape)
+        if inverse.size:
+            rows, columns = np.broadcast_arrays(
+                batch.columns[:, :, None], batch.columns[:, None, :]
+            )
+            within_parts.flat[:] = of_totals[rows.ravel(), columns.ravel()]
+        of_lagrange = inverse @ within_parts @ inverse
+        of_u.append(np.einsum("spc,spc->sc", of_lagrange @ batch.matrix, batch.matrix))
+    by_cell = parts.join(of_u) * divide(solved.slope, solved.g, 0) ** 2
+    return np.append(by_cell, 0)[solved.cell_of_row]
 
 
 def _with_lagrange_fixed(solved: SolvedCalibration) -> dict[Hashable, Sparse | Array]:
@@ -117,18 +149,16 @@ def _columns_of_cells(parts: CalibrationParts) -> Sparse:
     return _matrix_of_pieces(values, cells, columns, shape)
 
 
-def _inverse_hessian(parts: CalibrationParts, weights: Array) -> Sparse:
-    """Return (Σ weight × z zᵀ)⁻¹, over the cells. It has a block for each part, and 0 elsewhere."""
+def _inverse_hessian(solved: SolvedCalibration) -> Sparse:
+    """Return (Σ w g′ x xᵀ / v)⁻¹. It has a block for each part, and 0 elsewhere."""
     values = []
     rows = []
     columns = []
-    for batch in parts.batches:
-        z = batch.matrix
-        inverse = generalised_inverse((z * batch.pick(weights)[:, None]) @ z.swapaxes(1, 2))
+    for batch, inverse in solved.inverse_hessians():
         values.append(inverse.ravel())
         rows.append(np.broadcast_to(batch.columns[:, :, None], inverse.shape).ravel())
         columns.append(np.broadcast_to(batch.columns[:, None, :], inverse.shape).ravel())
-    size = len(parts.of_column)
+    size = len(solved.constraints.totals)
     return _matrix_of_pieces(values, rows, columns, (size, size))
 
 

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from survboot.arrays import Array
-from survboot.arrays.derivatives import RATIO, Derivative, Quantity, sparse_matrix
+from survboot.arrays.derivatives import RATIO, Derivative, Quantity, Sparse, sparse_matrix
 from survboot.arrays.partition import Partition, first_positions
 from survboot.arrays.solve import divide, residuals_on
 from survboot.design.columns import Columns
@@ -22,7 +22,13 @@ from survboot.errors import Notes, Problems, SurvbootError, counted, shorten
 from survboot.spec import weighting as spec
 from survboot.weighting.propensity import Propensity
 from survboot.weighting.responding_units import RespondingUnits, as_typed
-from survboot.weighting.step import MISSING_VALUE_REMEDY, CellStep, StepInput, WeightingStep
+from survboot.weighting.step import (
+    MISSING_VALUE_REMEDY,
+    CellStep,
+    Covariances,
+    StepInput,
+    WeightingStep,
+)
 from survboot.weighting.uneven_units import WORDS_OF_NONRESPONSE, uneven_count_message
 
 _CLASSES_NAMED = 5  # in a message
@@ -240,6 +246,15 @@ class AdjustmentByClass(NonresponseAdjustment, CellStep):
             Derivative(RATIO, {RATIO: m, _MULTIPLIERS: by_multiplier}),
         ]
 
+    def adjustment_variances(self, before: Array, covariances: Covariances) -> Array:
+        of_multipliers, of_ratios = self.derivatives(before)
+        by_ratio: Sparse = of_multipliers.by[RATIO]
+        class_count = self.classes.count
+        variances = covariances(
+            by_ratio.multiply(before).tocsr(), np.arange(class_count)
+        ).diagonal()
+        return divide(variances[self.cell_of_row % class_count], of_ratios.by[RATIO] ** 2, 0)
+
     def explain_failure(self, ratio: Array) -> str:
         return f"{self._key}: the respondents of a class have no weight. Merge classes."
 
@@ -292,6 +307,10 @@ class _AdjustmentByPropensity(NonresponseAdjustment):
 
     def respondents_matrix(self) -> Array:
         return self._model.matrix[:, self._model.flag]
+
+    def adjustment_variances(self, before: Array, covariances: Covariances) -> Array:
+        """Return (1 − π)² xᵀ Var(β) x."""
+        return self._model.variances_of_log_probability(before * self._fit_weights, covariances)
 
     def respondents_residuals(self, values: Array, weights: Array) -> Array:
         """Return the respondents' residuals from a weighted regression on the predictors."""

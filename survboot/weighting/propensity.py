@@ -14,6 +14,7 @@ from survboot.arrays.derivatives import (
     Derivative,
     Quantity,
     Sparse,
+    cells_by_rows,
     rows_by_cells,
     within_cells,
 )
@@ -23,13 +24,21 @@ from survboot.design.predictors import Predictors, standardised_matrix
 from survboot.errors import quoted
 from survboot.spec.weighting import Predicting
 from survboot.weighting.matrices import generalised_inverse, rows_times
-from survboot.weighting.step import MISSING_VALUE_REMEDY, StepInput
+from survboot.weighting.step import MISSING_VALUE_REMEDY, Covariances, StepInput
 
 # Under separation a probability tends to 0, and one below this is taken to be on its way there.
 _VANISHING_PROBABILITY = 1e-6
 
 _SCORE = Quantity("a propensity model's score, with its coefficients held fixed")
 _COEFFICIENTS = Quantity("a propensity model's coefficients")
+
+
+class _FullSampleFit(NamedTuple):
+    """The model as it is fitted to the full sample."""
+
+    x: Array  # coefficients × modelled rows
+    probability: Array  # π, by modelled row
+    inverse: Array  # (Σ w π (1 − π) x xᵀ)⁻¹
 
 
 class PropensitySlopes(NamedTuple):
@@ -97,11 +106,38 @@ class Propensity:
         probability π. The coefficients keep the score Σ w (y − π) x at 0, so
 
             dβ = (Σ w π (1 − π) x xᵀ)⁻¹ Σ (y − π) x dw
-
-        A level that separates has the probability 0 or 1 under any weights, and takes no part.
         """
         rows = self._rows
-        size = len(weights)
+        fit = self._fit_full_sample(weights)
+        columns = rows_by_cells(rows, fit.x, len(weights))
+        residuals = np.zeros(len(weights))
+        residuals[rows.rows] = self.flag - fit.probability
+        score_by = {
+            name: rows_times(columns, residuals * slope).T.tocsr()
+            for name, slope in weights_by.items()
+        }
+        of_fit = [
+            Derivative(_SCORE, score_by),
+            Derivative(_COEFFICIENTS, {_SCORE: within_cells(fit.inverse[None])}),
+        ]
+        return PropensitySlopes(rows.rows, fit.probability, of_fit, columns)
+
+    def variances_of_log_probability(self, weights: Array, covariances: Covariances) -> Array:
+        """Return Var(log π) = (1 − π)² xᵀ Var(β) x. It and the fit's `weights` cover all rows."""
+        rows = self._rows
+        x, probability, inverse = self._fit_full_sample(weights)
+        weighted_residuals = rows.pick(weights) * (self.flag - probability)
+        score = cells_by_rows(rows, x * weighted_residuals, len(weights))
+        of_coefficients = inverse @ covariances(score, np.zeros(len(x), int)).toarray() @ inverse
+        variances = np.zeros(len(weights))
+        variances[rows.rows] = (
+            np.einsum("pr,pr->r", of_coefficients @ x, x) * (1 - probability) ** 2
+        )
+        return variances
+
+    def _fit_full_sample(self, weights: Array) -> _FullSampleFit:
+        """A level that separates keeps its probability of 0 or 1, and so takes no part."""
+        rows = self._rows
         weights = rows.pick(weights)
         fit = fit_logistic(rows, weights, self.matrix, self.flag)
         probability = expit(rows.predict(fit.coefficients, self.matrix))
@@ -113,17 +149,5 @@ class Propensity:
         # a level 0 in most rows, which keeps the matrices sparse.
         medians = [np.quantile(term, 0.5, method="lower") for term in self.matrix[1:]]
         x = self.matrix - np.array([0, *medians])[:, None]
-        information = rows.cross_products(weights * probability * (1 - probability), x)
-        columns = rows_by_cells(rows, x, size)
-
-        residuals = np.zeros(size)
-        residuals[rows.rows] = self.flag - probability
-        score_by = {
-            name: rows_times(columns, residuals * slope).T.tocsr()
-            for name, slope in weights_by.items()
-        }
-        of_fit = [
-            Derivative(_SCORE, score_by),
-            Derivative(_COEFFICIENTS, {_SCORE: within_cells(generalised_inverse(information))}),
-        ]
-        return PropensitySlopes(rows.rows, probability, of_fit, columns)
+        (information,) = rows.cross_products(weights * probability * (1 - probability), x)
+        return _FullSampleFit(x, probability, generalised_inverse(information))

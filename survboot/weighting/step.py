@@ -9,12 +9,14 @@ The steps use two words throughout:
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from survboot.arrays import Array
-from survboot.arrays.derivatives import Derivative
+from survboot.arrays.derivatives import Derivative, Sparse
 from survboot.design.columns import Columns
 from survboot.design.sample import Sample
 from survboot.errors import Notes
@@ -23,6 +25,10 @@ from survboot.spec.design import Stage
 MISSING_VALUE_REMEDY = (
     "The weighting needs it in every row: fill it in, or impute it by a single method."
 )
+
+# This gives the sampling covariances of some sums, from each row's part in them (sums × rows) and
+# a number for each sum. Only sums with the same number get their covariance, and the others 0.
+Covariances = Callable[[Sparse, Array], Sparse]
 
 
 class StepInput(NamedTuple):
@@ -86,6 +92,14 @@ class WeightingStep(ABC):
         any other quantity once for all steps of the kind, so that `ByWave` can join the waves'. A
         step that jumps as the weights move raises `NoDerivative`.
         """
+
+    def adjustment_variances(self, before: Array, covariances: Covariances) -> Array:
+        """Return, by row, the squared coefficient of variation of what the step multiplies it by.
+
+        The full sample's ratios `before` the step count as fixed. Linearisation misses about this
+        share of the row's variance, since the step fits the row's own error in part.
+        """
+        return np.zeros(len(before))
 
     def count_respondents(self) -> int:
         """Return how many rows keep a weight, or how many units if the step counts those."""
