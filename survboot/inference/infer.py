@@ -18,6 +18,7 @@ from survboot.inference.significance import conclude_tests, p_values
 from survboot.parallel.runner import Runner
 from survboot.replication.scheme import Scheme
 from survboot.spec.design import Variance
+from survboot.variance.linearised.shortfall import rows_that_fall_short
 from survboot.variance.not_linearised import LinearisedRows, whole_tests
 from survboot.variance.replicates import SettingsAndNotes
 from survboot.variance.row_variances import RowVariances
@@ -86,6 +87,7 @@ def _conclude(
 
     flat = flat_replicates(tabulation)
     flags["flat_replicates"] = flat.marks
+    flags["thin_linearisation"] = rows_that_fall_short(tabulation, figures, settings.stages)
 
     is_test = conclude_tests(tabulation, columns, flags)
     judged = columns | {

@@ -25,6 +25,9 @@ MESSAGES = {
     "random_regression_ranks": "Under `random-regression`, the variance of a quantile or "
     "inequality measure tends to be too small. Use `hot-deck` or multiple imputation",
     "not_linearised": "These results have no derivative, and so take the `rescaled` bootstrap: {}",
+    "thin_linearisation": "The linearised variance tends to be too small here, by 10% or more: the "
+    "domain, or the cells or classes in which its rows are adjusted, rest on few sampled units or "
+    "on a few large weights. Use `method: rescaled` with `rho: 0.3`, or larger domains and cells",
     "jackknife_quantile": "The jackknife is unreliable for statistics that rest on quantiles. "
     "Use a bootstrap",
     "damped_ranks": "The result rests on a quantile, on quantile groups, or on a cut-off that is "

@@ -211,7 +211,10 @@ def _details(inferences: list[Inference]) -> dict[str, str]:
 def _warn_of_flags(
     rows: list[Row], details: Mapping[str, str], messages: Mapping[str, str], notes: Notes
 ) -> None:
-    already_told = {note.code for note in notes}
+    # One variable's thin imputation classes tell nothing of the small domains of another.
+    already_told = {
+        note.code for note in notes if note.all_rows or note.code != "thin_linearisation"
+    }
     for code, message in messages.items():
         flagged = [row for row in rows if code in row["flags"]]
         if code in already_told or not flagged:

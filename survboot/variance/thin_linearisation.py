@@ -12,6 +12,7 @@ from survboot.estimands.tabulation import Tabulation
 from survboot.fit.survey import FittedSurvey
 from survboot.imputation.variants import VARIANTS
 from survboot.spec.design import Variance
+from survboot.variance.linearised.shortfall import MOST_SHORTFALL, shortfall_of_step
 from survboot.weighting.calibrate import Calibration
 from survboot.weighting.subsample import later_phases
 
@@ -32,11 +33,13 @@ def warn_of_thin_linearisation(tabulation: Tabulation, settings: Variance, notes
 
 def _warn_of_calibrations(survey: FittedSurvey, notes: Notes) -> None:
     for weighting in survey.weighting.by_wave():
-        for key, step in zip(weighting.keys, weighting.steps):
+        for key, step, applied in zip(weighting.keys, weighting.steps, weighting.applied):
             if not isinstance(step, Calibration):
                 continue
             rows = len(step.rows)
-            if rows < _LEAST_ROWS_PER_COEFFICIENT * step.coefficients:
+            is_thin = rows < _LEAST_ROWS_PER_COEFFICIENT * step.coefficients
+            # Small cells do little harm where they are strata, whose n/(n − 1) makes up for them.
+            if is_thin and shortfall_of_step(applied, weighting.sample) > MOST_SHORTFALL:
                 notes.add(
                     "thin_linearisation",
                     f"{key}: {rows:,} rows serve {step.coefficients:,} calibration columns. With "
