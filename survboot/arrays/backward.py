@@ -92,6 +92,8 @@ class BackwardPass:
 def _worth_sharing(by_output: Sparse, derivative: Derivative) -> Array | None:
     """Mark the elements that many rows of the pass rest on, and that rest on many others."""
     matrices: list[Sparse] = [partial for partial in derivative.by.values() if partial.ndim == 2]
+    # Where many elements rest on a few, as the rows do on a fit, multiplying out stores less.
+    matrices = [each for each in matrices if each.shape[0] <= _WORTH_SHARING * each.shape[1]]
     if not matrices or by_output.shape[0] <= _WORTH_SHARING:
         return None
     users = np.bincount(by_output.indices, minlength=by_output.shape[1])

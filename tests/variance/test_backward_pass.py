@@ -58,6 +58,19 @@ def test_a_coefficient_that_moves_all_results_is_stored_once():
     assert (slopes.own.nnz, slopes.loadings.nnz, slopes.shared.nnz) == (rows, results, rows)
 
 
+def test_rows_that_rest_on_several_coefficients_are_not_shared():
+    results, rows, coefficients = 30, 1000, 8
+    backward = BackwardPass("results", results)
+    backward.go_through(
+        [
+            Derivative("fit", {"x": csr_array(np.ones((coefficients, rows)))}),
+            Derivative("x", {"x": np.ones(rows), "fit": csr_array(np.ones((rows, coefficients)))}),
+            Derivative("results", {"x": csr_array(np.ones((results, rows)))}),
+        ]
+    )
+    assert backward.slopes_by("x", rows).shared.shape[0] == coefficients
+
+
 def test_a_missing_derivative_reaches_only_the_results_that_rest_on_it():
     backward = BackwardPass("results", 3)
     last = csr_array(np.array([[1.0, 0], [0, 1], [1, 1]]))
