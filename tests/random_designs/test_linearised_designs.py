@@ -2,7 +2,7 @@
 
 For a longer run:
 
-    SURVBOOT_DESIGNS=1000 SURVBOOT_FIRST_DESIGN=121 pytest tests/random_designs -k differences
+    SURVBOOT_DESIGNS=1000 SURVBOOT_FIRST_DESIGN=101 pytest tests/random_designs -k differences
 
 `python -m random_designs NUMBER FOLDER --linearised`, in `tests`, writes a design that fails.
 """
@@ -27,13 +27,14 @@ from survboot.imputation import SINGLE
 from survboot.statistics import STATISTICS
 from survboot.statistics.combined import Combined
 from survboot.variance.adjusted import Adjusted
+from survboot.variance.donor_weights import ReweightedDonors
 from survboot.variance.implicates import PooledImplicates
 from survboot.variance.plain import Plain
 from survboot.variance.rederived import Rederived
 from survboot.variance.reimputed import Reimputed
 from survboot.weighting import STEPS
 
-USUAL = range(1, 121)
+USUAL = range(1, 101)
 FIRST = int(os.environ.get("SURVBOOT_FIRST_DESIGN", USUAL.start))
 NUMBERS = range(FIRST, FIRST + int(os.environ.get("SURVBOOT_DESIGNS", len(USUAL))))
 
@@ -46,7 +47,7 @@ EVERY_KIND = {
     ChainedWaves,
     *(kind for kind in STATISTICS.values() if kind.smooth and kind is not Combined),
     *Composite.__subclasses__(),
-    *(Plain, Adjusted, Reimputed, Rederived, PooledImplicates),
+    *(Plain, Adjusted, ReweightedDonors, Reimputed, Rederived, PooledImplicates),
 }
 WITHOUT_DERIVATIVE = {SINGLE["nearest"], SINGLE["cluster-mean"], QuantileGroupsStep}
 

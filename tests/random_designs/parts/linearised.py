@@ -17,6 +17,21 @@ def draw_always(draft, dice):
     keys["method"] = "linearised"
     if keys.get("variant") not in _VARIANTS:
         del keys["variant"]
+    if "estimates" in draft.design:
+        draft.design["estimates"] += _requests_of_the_chain(draft, dice)
+
+
+def _requests_of_the_chain(draft, dice):
+    """Ask for each amount that is imputed or derived, so that no step goes untried."""
+    made = {*draft.design.get("impute", ()), *draft.design.get("derive", ())}
+    requests = []
+    for name in dict.fromkeys(draft.amounts):
+        if name in made:
+            request = {"statistic": dice.pick("total", "mean", "sd"), "of": name, "by": ["coast"]}
+            if name in draft.present_where:
+                request["where"] = draft.present_where[name]
+            requests.append(request)
+    return requests
 
 
 def draw_outline(draft, dice):
