@@ -254,7 +254,7 @@ def warn_of_imputed_weighting_variables(
             notes.add(
                 "imputed_in_weighting",
                 f"{key}: `{name}` is imputed in {share:.0%} of the rows. It is imputed once, "
-                "before the weighting, and held fixed in the replicates, so the variance lacks "
+                "before the weighting, and then held fixed, so the variance lacks "
                 "that imputation and can be too small. Weight on more complete variables.",
                 all_rows=True,
             )

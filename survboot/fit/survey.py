@@ -111,7 +111,7 @@ class FittedSurvey:
         ):
             notes.add(
                 "later_stages_ignored",
-                f"variance.stages: only {counted(len(resampled), 'stage')} resampled, though the "
+                f"variance.stages: only {counted(len(resampled), 'stage')} counted, though the "
                 "later ones matter at these fractions. The variance is too small.",
                 all_rows=True,
             )

@@ -100,6 +100,7 @@ def _conclude(
     is_linearised = whole_tests(tabulation, figures.is_linearised)
     columns["method"] = np.where(is_linearised, "linearised", settings.scheme or "supplied")
     flags["not_linearised"] = settings.linearises & ~is_linearised
+    columns["se_error"] = np.where(is_linearised, np.nan, columns["se_error"])
     columns["estimator"] = figures.estimator
     columns["imputed_share"] = facts.imputed_share
 

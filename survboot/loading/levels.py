@@ -178,8 +178,8 @@ def _warn_of_variables_held_fixed(tabulation: Tabulation, notes: Notes) -> None:
             if imputed in survey.completion.held_fixed:
                 notes.add(
                     "imputed_in_weighting",
-                    f"impute.{imputed}: the weighting needs it, so it is held fixed in the "
-                    f"replicates, and the variance of `{name}` is too small. Estimate it in a "
+                    f"impute.{imputed}: the weighting needs it, so it is imputed once and then "
+                    f"held fixed, and the variance of `{name}` is too small. Estimate it in a "
                     "design whose weighting does without it.",
                     name,
                 )

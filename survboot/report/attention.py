@@ -25,9 +25,16 @@ def title_of(results: Estimates) -> str:
 
 def opening(results: Estimates) -> str:
     """Return the sentences that count the warnings, and the results that are of poor quality."""
-    sentences = [_on_warnings(results), _on_quality(results)]
+    sentences = [_on_differences(results), _on_warnings(results), _on_quality(results)]
     text = " ".join(sentence for sentence in sentences if sentence)
     return text or "Nothing needs attention."
+
+
+def _on_differences(results: Estimates) -> str | None:
+    differing = sum(row.get("agreement") == "differs" for row in results.rows)
+    if not differing:
+        return None
+    return f"The two methods differ on the SE of {counted(differing, 'result')}."
 
 
 def _on_warnings(results: Estimates) -> str | None:

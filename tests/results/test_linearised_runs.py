@@ -288,3 +288,14 @@ def test_the_bootstraps_settings_change_no_linearised_row():
     other = survboot.estimate(DATA, design(requests, {"rho": 0.8, "replicates": 2, "seed": 7}))
     assert set(methods(usual)) == {"linearised"}
     assert (other.rows, other.warnings) == (usual.rows, usual.warnings)
+
+
+def test_a_linearised_row_has_no_se_error_though_its_second_component_is_simulated():
+    keys = design(
+        [{"statistic": "sd", "of": "y"}],
+        {"response_variance": "independent"},
+        impute={"y": {"method": "mean"}},
+    )
+    results = survboot.estimate(DATA, keys)
+    assert results.design["estimators"]["simulated_second_component"] > 0
+    assert [(row["method"], row["se_error"]) for row in results.rows] == [("linearised", None)]

@@ -120,6 +120,7 @@ def test_those_that_differ_come_first(run, tmp_path):
     order = ["total of flat", "SEs that agree", "total of psu", "Not compared", "no derivative"]
     for text in (on_terminal, on_page, in_sheet):
         assert re.search(".*".join(["differ by more than 5%", *order]), text, re.S)
+    assert "The two methods differ on the SE of" in page.read_text()
     assert "also linearised (Demnati and Rao 2004)" in on_page
 
 
