@@ -85,12 +85,25 @@ class SingleImputation(ChainStep):
             warn_of_piling(self.imputed, clipping, notes)
         values = {name: replicates[0] for name, replicates in filled.values.items()}
         if self.imputed.given.existing == "keep":
-            existing = observed[self.name].values
+            existing = self._existing_values()
             gaps = self.imputed.status.gaps[self.name]
             self._kept_residuals = np.where(gaps, np.nan_to_num(existing - values[self.name]), 0)
             kept = gaps & ~np.isnan(existing)
             values[self.name][kept] = existing[kept]
         return {name: replace(observed[name], values=values[name]) for name in self.outputs}
+
+    def _existing_values(self) -> Array:
+        """Return the file's own values. Under `per`, a row that lacks its unit's value gets it.
+
+        Only a row without a weight may lack it, but that row may be the one to stand for its unit.
+        """
+        existing = self.imputed.response.observed[self.name].values
+        units = self.imputed.response.units
+        if units is None:
+            return existing
+        is_missing = np.isnan(existing)
+        row_with_value = units.first(self.imputed.status.asked & ~is_missing)
+        return np.where(is_missing, existing[row_with_value], existing)
 
     def apply(self, state: ChainState) -> StepOutput:
         """Impute again, with each replicate's weights and its values of the earlier variables.
