@@ -15,6 +15,7 @@ The pieces of the method are in these files:
 - `weight_bounds.py` turns limits on the new weights into limits on g.
 - `small_parts.py` serves a small part that has no solution in a replicate.
 - `calibration_slopes.py` has the derivatives, for linearisation.
+- `margin_figures.py` tells the user how near some weights come to the totals.
 """
 
 from collections.abc import Mapping
@@ -35,6 +36,7 @@ from survboot.weighting.calibration_slopes import (
 )
 from survboot.weighting.constraints import calibration_constraints
 from survboot.weighting.distance import CalibrationLimits, distance_of
+from survboot.weighting.margin_figures import describe_margins, largest_misses, total_missed_most
 from survboot.weighting.newton import BatchSolution, CalibrationEquations
 from survboot.weighting.small_parts import (
     FirstOrderWeights,
@@ -46,7 +48,6 @@ from survboot.weighting.small_parts import (
 from survboot.weighting.step import CellStep, Covariances, StepInput, StepOutcome
 from survboot.weighting.weight_bounds import read_weight_bounds
 
-_TOLERATED_MISS = 1e-3  # the share of a total by which later steps may miss it without a warning
 _NEAR_BOUND = 0.01  # as a share of the width of `bounds`, or of a bound on the weight
 _MANY_NEAR_BOUNDS = 0.1  # from this share of the rows on, a remedy mentions them
 _SMALLEST_PARTS_NAMED = 3
@@ -277,19 +278,9 @@ class Calibration(CellStep):
         notes.add("small_cells", unsolved_message(self._key, self.constraints, unsolved, advice))
 
     def describe(self, before: Array, after: Array) -> dict[str, Any]:
-        totals_before = self._parts.sums(self._cell_weights(before))
-        totals_after = self._parts.sums(self._cell_weights(after))
-        margins = [
-            {
-                "margin": name,
-                "level": level,
-                "target": float(self.constraints.totals[column]),
-                "before": float(totals_before[column]),
-                "after": float(totals_after[column]),
-                "rows": int(self.constraints.rows_by_column[column]),
-            }
-            for column, (name, level) in enumerate(self.constraints.names)
-        ]
+        margins = describe_margins(
+            self.constraints, self._cell_weights(before), self._cell_weights(after)
+        )
         return {
             "method": self._settings.method,
             "margins": margins,
@@ -300,17 +291,7 @@ class Calibration(CellStep):
         }
 
     def missed_total(self, ratio: Array) -> str | None:
-        cell_weights = self._cell_weights(ratio)
-        # A miss is a share of its total. For a total near 0, it is a share of a tenth of Σ|w x|.
-        least_sizes = 0.1 * self._parts.sums(np.abs(cell_weights), absolute=True)
-        sizes = np.maximum(np.abs(self.constraints.totals), least_sizes)
-        misses = divide(self._parts.sums(cell_weights) - self.constraints.totals, sizes, 0)
-
-        worst = int(np.abs(misses).argmax())
-        if abs(misses[worst]) > _TOLERATED_MISS:
-            name, level = self.constraints.names[worst]
-            return f"`{name}` {level}, by {misses[worst]:+.1%}"
-        return None
+        return total_missed_most(self.constraints, self._cell_weights(ratio))
 
     def explain_failure(self, ratio: Array) -> str:
         within = ""
@@ -322,26 +303,13 @@ class Calibration(CellStep):
         failed = np.flatnonzero(solution.failed[0] & (self._parts.columns.sizes > 0))
         if self._parts.count > 1 and len(failed):
             within += f" in {name_parts(self.constraints, failed)}"
-        misses = "; ".join(self._largest_misses(ratio, solution))
+        (calibrated,) = self._cell_weights(ratio) * solution.g
+        misses = "; ".join(largest_misses(self.constraints, calibrated))
         advice = self._advice("merge levels, or check that the totals agree with each other")
         return (
             f"{self._key}: {self._settings.method} calibration cannot meet the totals{within}. "
             f"The largest miss of each margin: {misses}. {advice}"
         )
-
-    def _largest_misses(self, ratio: Array, solution: CalibrationSolution) -> list[str]:
-        """Describe, for each margin, the level that the closest solution misses most."""
-        (calibrated,) = self._cell_weights(ratio) * solution.g
-        residuals = self._parts.sums(calibrated) - self.constraints.totals
-
-        largest: dict[str, tuple[float, str]] = {}  # by margin: the size of the miss, and its text
-        for (name, level), total, residual in zip(
-            self.constraints.names, self.constraints.totals, residuals
-        ):
-            text = f"`{name}` {level}: residual {residual:+,.6g} on {total:,.10g}"
-            so_far = largest.get(name, (-1, ""))
-            largest[name] = max(so_far, (abs(residual), text))
-        return [text for _, text in largest.values()]
 
     def remedy(self, before: Array, after: Array) -> str:
         advice = self._advice("merge its smallest levels, or use fewer margins")
