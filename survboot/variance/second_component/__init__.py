@@ -14,5 +14,6 @@ fractions are large, and in a take-all stratum it is the whole variance.
     sparse_residuals.py   What those terms need to serve many results at once.
     from_derivatives.py   v₂ of any other result that has a derivative.
     chain_errors.py       Its imputations' part, from `rule_errors.py` and `prorated_errors.py`.
+    donor_errors.py       That part for the shares and ranks of a hot-decked variable.
     simulation.py         v₂ of a chain that draws its values, or has no derivative.
 """

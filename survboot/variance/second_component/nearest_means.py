@@ -24,7 +24,7 @@ class NearestRespondents:
         # passes the midpoint between the first of them and the respondent after the last.
         can_move_on = np.flatnonzero(cells[:-NEIGHBOURS] == cells[NEIGHBOURS:])
         midpoints = (keys.take(can_move_on) + keys.take(can_move_on + NEIGHBOURS)) / 2
-        self._midpoints = _ordered_pairs(cells.take(can_move_on), midpoints)
+        self._midpoints = ordered_pairs(cells.take(can_move_on), midpoints)
 
         begins_tie = np.ones(len(keys), bool)
         begins_tie[1:] = (keys[1:] != keys[:-1]) | (cells[1:] != cells[:-1])
@@ -59,7 +59,7 @@ class NearestRespondents:
         sizes = self._by_cell.sizes
         midpoints_in_cell = np.maximum(sizes - NEIGHBOURS, 0)
         midpoints_before_cell = np.cumsum(midpoints_in_cell) - midpoints_in_cell
-        passed = np.searchsorted(self._midpoints, _ordered_pairs(cells, keys))
+        passed = np.searchsorted(self._midpoints, ordered_pairs(cells, keys))
         first = passed + (self._by_cell.starts - midpoints_before_cell).take(cells)
         last = first + np.minimum(sizes, NEIGHBOURS).take(cells) - 1
         return self._tie.take(first), self._tie.take(last) + 1
@@ -70,7 +70,7 @@ def _by_cell_and_key(cells: Array, keys: Array, cell_count: int) -> Partition:
     return Partition(order, cells.take(order), cell_count)
 
 
-def _ordered_pairs(cells: Array, keys: Array) -> Array:
+def ordered_pairs(cells: Array, keys: Array) -> Array:
     """Return complex numbers, since numpy orders those by their first part and then the second."""
     pairs = np.empty(len(cells), complex)
     pairs.real = cells
