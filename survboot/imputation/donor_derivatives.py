@@ -59,7 +59,7 @@ class DonorGains:
         self._pairs_of_domain = pairs.by_domain
         self._class_of_pair = pairs.class_of_pair
         self._gap_weight = np.bincount(pairs.pair, classes.weights[pairs.rows], pairs.count)
-        self._name = _DONORS_WEIGHT if classes.multiplier == "ratio" else _DONORS_FACTOR
+        self.name_of_weights = _DONORS_WEIGHT if classes.multiplier == "ratio" else _DONORS_FACTOR
         self._rows = len(completed)
 
         donors = classes.respondents
@@ -102,8 +102,10 @@ class DonorGains:
         stretches = Quantity("the sums over stretches of donors")
         totals = Quantity("the weights of the classes' donors")
         derivatives = [
-            Derivative(stretches, {self._name: of_stretches}),
-            Derivative(totals, {self._name: cells_by_rows(donors, [np.ones(1)], self._rows)}),
+            Derivative(stretches, {self.name_of_weights: of_stretches}),
+            Derivative(
+                totals, {self.name_of_weights: cells_by_rows(donors, [np.ones(1)], self._rows)}
+            ),
         ]
         return derivatives, {
             stretches: sparse_matrix(by_sum, cut, which_end, (len(cuts), len(ends))) @ by_stretch,

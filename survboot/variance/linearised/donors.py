@@ -18,6 +18,7 @@ from survboot.estimands.estimand import Estimand
 from survboot.imputation.classes import ImputationClasses
 from survboot.imputation.donor_derivatives import DonorGains
 from survboot.statistics.influence import Steps, influence_of
+from survboot.variance.second_component.donor_errors import with_donor_errors
 
 # Each of a Gini coefficient's steps is taken in each class of its domain. They are merged so that
 # all domains together come to about this many, but no domain is left with fewer than the least.
@@ -35,7 +36,8 @@ def derivatives_with_donors(
 
     of_donors: list[Derivative] = []
     by_gains: dict[Hashable, Sparse] = {}
-    for steps in _influence(estimand, weights, gains):
+    influence = _influence(estimand, weights, gains)
+    for steps in influence:
         heights, domains, cuts = _by_distinct_cuts(steps, estimand)
         v = (gains.values - steps.origin) ** steps.power
         of_sums, by_sums = gains.of_gains(domains, cuts, v)
@@ -43,7 +45,11 @@ def derivatives_with_donors(
         of_donors += [*of_sums, Derivative(up_to_cuts, by_sums)]
         by_gains[up_to_cuts] = heights
     *of_domains, by_donors = with_comparisons(estimand, by_gains, weights)
-    return [*of_rows, *of_donors, *of_domains, Derivative(estimand, {**by_rows.by, **by_donors.by})]
+    of_results = Derivative(estimand, {**by_rows.by, **by_donors.by})
+    derivatives = [*of_rows, *of_donors, *of_domains, of_results]
+    if not point.with_errors:
+        return derivatives
+    return with_donor_errors(derivatives, estimand, classes, influence, gains.name_of_weights)
 
 
 def _influence(estimand: Estimand, weights: Array, gains: DonorGains) -> list[Steps]:

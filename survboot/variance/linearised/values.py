@@ -51,7 +51,7 @@ class Linearisation:
     def point(self, steps: Sequence[ChainStep]) -> LinearisationPoint:
         """Return the full sample, with the variables that move if some steps are run again."""
         moving = frozenset(name for step in steps for name in step.outputs)
-        return LinearisationPoint(self._whole_sample, moving)
+        return LinearisationPoint(self._whole_sample, moving, self._with_errors)
 
     def of_chain(self, steps: Sequence[ChainStep]) -> list[Derivative]:
         """Return the derivatives that lead from the final ratios through some steps."""
