@@ -51,7 +51,7 @@ from survboot.variance.estimator import (
 )
 from survboot.variance.reimputed import random_steps_behind, steps_for
 from survboot.variance.reimputed_twice import can_reimpute
-from survboot.variance.second_component.from_derivatives import rests_on_values
+from survboot.variance.second_component.from_derivatives import shows_errors
 from survboot.variance.second_component.simulation import needs_simulation
 
 
@@ -223,7 +223,7 @@ def _linearises_draws(estimand: Estimand, task: VarianceTask) -> bool:
         return False
     steps = task.survey.single_imputations_behind(estimand.varying)
     is_linear = all(method.linear for step in steps for method in step.methods)
-    return is_linear and rests_on_values(estimand, task)
+    return is_linear and shows_errors(estimand, task)
 
 
 def _rests_on_residuals(estimand: Estimand, survey: FittedSurvey) -> bool:

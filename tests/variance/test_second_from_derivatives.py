@@ -3,7 +3,7 @@
 import numpy as np
 import polars as pl
 import pytest
-from support import EXAMPLES, THREE_STAGES, codes, column, example, fault, synthetic
+from support import EXAMPLES, THREE_STAGES, codes, column, example, fault, opened, synthetic
 
 import survboot
 from survboot.variance.second_component import chain_errors
@@ -253,3 +253,58 @@ def test_drawn_values_take_two_passes_only_under_the_bootstrap():
     design = totals("y", impute=impute, estimates=[{"statistic": "ratio", "of": "z", "over": "y"}])
     estimators = [run(DATA, design, method).rows[0]["estimator"] for method in METHODS]
     assert estimators == ["reimputed-twice", "adjusted"]
+
+
+# Shares and ranks of a hot-decked variable
+
+
+@pytest.mark.parametrize("fit_weights", ["survey", "none"])
+def test_a_hot_decks_poverty_rate_equals_the_formula_in_plain_numpy(fit_weights):
+    design = {
+        "stages": [{"fraction": 0.5}],
+        "impute": {"y": {"method": "hot-deck", "classes": "sex", "fit_weights": fit_weights}},
+        "estimates": [
+            {
+                "statistic": "poverty-rate",
+                "of": "y",
+                "line": {"value": 55},
+                "by": "area",
+                "baseline": {"area": 1},
+            }
+        ],
+    }
+    result = run(DATA, design)
+    assert {(row["method"], row["estimator"]) for row in result.rows} == {
+        ("linearised", "donor-weights")
+    }
+    is_poor = opened(DATA, design).fitted.full_sample.completed["y"].values < 55
+    is_gap = DATA["y"].is_null().to_numpy()
+    area = DATA["area"].to_numpy()
+    g = np.zeros((3, len(area)))
+    for sex in "FM":
+        in_class = DATA["sex"].to_numpy() == sex
+        gaps = in_class & is_gap
+        donors = in_class & ~is_gap
+        k = donors.sum() / (donors.sum() - 1)
+        residuals = is_poor - is_poor[donors].mean()
+        for level in range(3):
+            share = (area == level + 1) / (area == level + 1).sum()
+            g[level, gaps] = (share * residuals)[gaps] * np.sqrt(k + 1)
+            g[level, donors] = share[gaps].sum() / donors.sum() * residuals[donors] * np.sqrt(k)
+    expected = 0.5 * (np.vstack([g, g[1:] - g[0]]) ** 2).sum(axis=1)
+    assert column(result, "response_variance") == pytest.approx(expected)
+
+
+def test_ranks_of_a_hot_deck_are_linearised_unless_a_formula_mixes_them_with_its_mean():
+    estimates = [
+        {"statistic": "gini", "of": "y"},
+        {"statistic": "poverty-rate", "of": "y"},
+        {"statistic": "median", "of": "y", "name": "middle"},
+        {"statistic": "mean", "of": "y", "name": "average"},
+        {"statistic": "formula", "formula": "middle / average", "name": "skew"},
+    ]
+    result = run(DATA, totals("y", impute={"y": {"method": "hot-deck"}}, estimates=estimates))
+    estimators = [row["estimator"] for row in result.rows]
+    assert estimators == ["donor-weights"] * 3 + ["adjusted", "reimputed-twice"]
+    assert UNDEFINED not in codes(result)
+    assert (column(result, "response_variance")[:4] > 0).all()

@@ -32,6 +32,7 @@ from survboot.variance.reimputed import random_steps_behind
 from survboot.variance.reimputed_twice import can_reimpute
 from survboot.variance.second_component.chain_errors import ChainErrors
 from survboot.variance.second_component.closed_form import ClosedForm
+from survboot.variance.second_component.donor_errors import has_donor_errors, variances_of_donors
 from survboot.variance.second_component.rule_errors import RuleErrors, errors_of, fitted_rules
 from survboot.variance.second_component.simulation import can_simulate
 
@@ -84,7 +85,7 @@ class FromDerivatives:
     def _has_errors(self, estimand: Estimand) -> bool:
         """Say whether the imputation's part is to come from its derivatives, if it has them."""
         task = self._task
-        if self._closed_form.clustered or not rests_on_values(estimand, task):
+        if self._closed_form.clustered or not shows_errors(estimand, task):
             return False
         if task.settings.linearises or not random_steps_behind(estimand, task.survey):
             return True
@@ -161,24 +162,29 @@ class FromDerivatives:
         uses_imputation = [estimand.uses_imputation for estimand in batch.estimands]
         if not any(uses_imputation):
             return np.zeros(batch.size)
-        has_errors = [self._has_errors(each) for each in batch.estimands]
-        if not any(has_errors):
-            return np.full(batch.size, np.nan)
+        sizes = [estimand.size for estimand in batch.estimands]
+        has_errors = np.repeat([self._has_errors(each) for each in batch.estimands], sizes)
+        by_values = np.repeat(
+            [rests_on_values(each, self._task) for each in batch.estimands], sizes
+        )
+
+        variances = np.full(batch.size, np.nan)
+        for is_chosen, inclusion in (
+            (has_errors & has_shares, self._inclusion_after_steps),
+            (has_errors & ~has_shares, self._closed_form.inclusion),
+        ):
+            if (is_chosen & by_values).any():
+                np.copyto(variances, self._of_values(batch, inclusion), where=is_chosen & by_values)
+            if (is_chosen & ~by_values).any():
+                of_donors = variances_of_donors(batch.at_final_ratios, inclusion, self._data.sample)
+                np.copyto(variances, of_donors, where=is_chosen & ~by_values)
+        return variances
+
+    def _of_values(self, batch: EstimandBatch, inclusion: Array) -> Array:
         errors = self._errors_behind(batch.steps)
         if errors is None:
             return np.zeros(batch.size)
-
-        c = errors.slopes(batch.at_final_ratios)
-        variances = np.empty(batch.size)
-        for is_chosen, inclusion in (
-            (has_shares, self._inclusion_after_steps),
-            (~has_shares, self._closed_form.inclusion),
-        ):
-            if is_chosen.any():
-                chosen = c if is_chosen.all() else c.of_results(np.flatnonzero(is_chosen))
-                variances[is_chosen] = errors.variances(chosen, inclusion)
-        sizes = [estimand.size for estimand in batch.estimands]
-        return np.where(np.repeat(has_errors, sizes), variances, np.nan)
+        return errors.variances(errors.slopes(batch.at_final_ratios), inclusion)
 
     @cached_property
     def _inclusion_after_steps(self) -> Array:
@@ -212,15 +218,31 @@ def with_derivatives(
     estimands: Sequence[Estimand], task: VarianceTask, estimators: Sequence[VarianceEstimator]
 ) -> set[Estimand]:
     """Return those of some estimands that have derivatives by the errors, without finding v₂."""
-    candidates = {each for each in estimands if rests_on_values(each, task)}
+    # A function of totals in fixed domains has them if its variables do, so one can stand for many.
+    stand_ins: dict[Estimand, Estimand] = {}
+    of_variables: dict[frozenset[str], Estimand] = {}
+    for each in estimands:
+        if rests_on_values(each, task):
+            stand_ins[each] = each
+            statistic = each.statistic
+            if statistic.function_of_totals and not (statistic.of_levels or each.domains.varies):
+                stand_ins[each] = of_variables.setdefault(frozenset(each.varying), each)
+
     found: set[Estimand] = set()
-    if candidates:
-        linearisation = BeforeWeighting(task.survey)
-        for estimator in estimators:
-            its_own = [each for each in estimator.estimands if each in candidates]
-            for batch in linearisation.batches(estimator, its_own):
-                found.update(batch.estimands)
-    return found
+    linearisation = BeforeWeighting(task.survey)
+    for estimator in estimators:
+        tried = [each for each in estimator.estimands if stand_ins.get(each) is each]
+        for batch in linearisation.batches(estimator, tried):
+            found.update(batch.estimands)
+    return {each for each, stand_in in stand_ins.items() if stand_in in found}
+
+
+def shows_errors(estimand: Estimand, task: VarianceTask) -> bool:
+    """Say whether its derivatives, if it has any, give the imputation's part of v₂."""
+    if rests_on_values(estimand, task):
+        return True
+    reweights_donors = task.settings.linearises and task.variant.refits
+    return reweights_donors and has_donor_errors(estimand, task.survey)
 
 
 def rests_on_values(estimand: Estimand, task: VarianceTask) -> bool:
