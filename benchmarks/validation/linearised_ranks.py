@@ -4,8 +4,9 @@
     python benchmarks/validation/linearised_ranks.py truth ROWS [SAMPLES]
 
 Incomes are log-normal, and a tenth of the variance of their logarithm lies between PSUs of 10 rows.
-The weights run from 1 to 3. The domain holds 40% of the rows, across the PSUs, and is poorer. Under
-the hot deck, 30% of the incomes are missing at random, and are filled within three classes.
+The weights run from 1 to 3. The domain holds 40% of the rows, across the PSUs. Under the hot deck,
+30% of the incomes are missing at random, and are filled within three classes. The domain has more
+of the poorer classes, and takes donors from outside it.
 
 The population is infinite. Its values come from one sample of two million rows.
 """
@@ -30,9 +31,9 @@ def draw(rng, samples, rows, missing):
     size = samples * rows
     psu = np.arange(size) // ROWS_IN_PSU
     group = rng.integers(3, size=size)
-    in_domain = rng.random(size) < 0.4
+    in_domain = rng.random(size) < 0.6 - 0.2 * group
     of_psu = 0.22 * rng.normal(size=psu[-1] + 1)[psu]
-    income = np.exp(10 + 0.3 * group - 0.2 * in_domain + of_psu + 0.6 * rng.normal(size=size))
+    income = np.exp(10 + 0.3 * group + of_psu + 0.6 * rng.normal(size=size))
     income[rng.random(size) < missing] = np.nan
     columns = {
         "sample": np.arange(size) // rows,

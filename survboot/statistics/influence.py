@@ -15,7 +15,7 @@ import numpy as np
 
 from survboot.arrays import Array
 from survboot.arrays.derivatives import NoDerivative
-from survboot.arrays.partition import Partition
+from survboot.arrays.partition import Partition, renumber_pairs
 from survboot.arrays.solve import divide
 from survboot.statistics.bands import Band, BandedStatistic, just_below
 from survboot.statistics.inequality import Gini
@@ -40,7 +40,7 @@ def influence_of(
     """Return the steps of a statistic of one variable, with any threshold held still.
 
     The arrays are those of `Statistic.derivatives`. The Gini coefficient has a step at each entry,
-    and `most` is the number that one cell may have.
+    and `most` is the number of cuts that they may have.
     """
     if isinstance(statistic, BandedStatistic):
         return _of_bands(statistic.bands(cells, weights, values))
@@ -100,23 +100,23 @@ def _of_gini(
 
         u(y) = (2 Σ wᵢ (yᵢ − y) 1[y ≤ yᵢ] + (1 − G) W y) / (W Y)
 
-    A cell with more than `most` entries has neighbouring incomes merged at their mean. That leaves
-    u as it is outside their own stretch, and nearly so within it.
+    Where there are more than `most` entries, neighbouring incomes share one cut, at their mean.
+    That leaves u as it is outside their own range, and nearly so within it. All cells have the same
+    cuts, so that they need the same few sums over donors.
     """
     total_weight = cells.sums(weights)
     scale = divide(1, total_weight * cells.dot(weights, incomes))
     gini = statistic.compute(cells, weights, [incomes])[:, 0]
 
-    order = np.lexsort((incomes, cells.cells))
-    rank = np.arange(len(cells)) - cells.spread(cells.starts)
-    per_group = cells.spread(-(-cells.sizes // most))
-    starts = np.flatnonzero(rank % per_group == 0)
-    weight = np.add.reduceat(weights[order], starts)
-    income = np.add.reduceat((weights * incomes)[order], starts)
-    # Weights of both signs could put the weighted mean anywhere.
-    size = np.abs(weights[order])
-    cuts = divide(np.add.reduceat(size * incomes[order], starts), np.add.reduceat(size, starts), 0)
-    cell = cells.cells[starts]
+    rank = np.empty(len(cells), np.intp)
+    rank[np.argsort(incomes, kind="stable")] = np.arange(len(cells))
+    groups = min(most, len(cells))
+    group = rank * groups // len(cells)
+    step, keys = renumber_pairs(cells.cells, cells.count, group, groups)
+    cell, group_of_step = np.divmod(keys, groups)
+    cuts = (np.bincount(group, incomes) / np.bincount(group))[group_of_step]
+    weight = np.bincount(step, weights)
+    income = np.bincount(step, weights * incomes)
     return [
         Steps(cell, cuts, 2 * scale[cell] * income),
         Steps(cell, cuts, -2 * scale[cell] * weight, 1),

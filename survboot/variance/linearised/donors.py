@@ -21,9 +21,9 @@ from survboot.statistics.influence import Steps, influence_of
 from survboot.variance.second_component.donor_errors import with_donor_errors
 
 # Each of a Gini coefficient's steps is taken in each class of its domain. They are merged so that
-# all domains together come to about this many, but no domain is left with fewer than the least.
+# all domains together come to about this many, but the least number of cuts is always kept.
 _MOST_STEPS_IN_CLASSES = 500_000
-_LEAST_STEPS = 16
+_LEAST_STEPS = 32
 
 
 def derivatives_with_donors(
