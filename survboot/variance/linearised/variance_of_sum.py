@@ -34,6 +34,8 @@ class VarianceOfSum:
 
     def of(self, z: Slopes) -> Array:
         """Return each result's variance, which is NaN where it has no derivative."""
+        if not self._stages:
+            return np.where(z.undefined, np.nan, 0.0)
         terms = list(self._terms(z))
         variances = np.sum([term.values for term in terms], axis=0)
         sizes = np.sum([term.sizes for term in terms], axis=0)
