@@ -138,8 +138,11 @@ def _order_may_matter(design):
         return False
     rules = [rule for entry in design.get("impute", {}).values() for rule in rules_of(entry)]
     draws_for_rows = any(rule["method"] not in _DRAW_NO_NUMBERS for rule in rules)
-    may_simulate = rules and design.get("variance", {}).get("response_variance") == "independent"
-    return draws_for_rows or may_simulate or "column" in design.get("implicates", {})
+    # The second component simulates, or takes each row's nearest respondents, among which are ties.
+    has_later_phase = any(step["step"] == "subsample" for step in design.get("weighting", ()))
+    is_asked_for = design.get("variance", {}).get("response_variance") == "independent"
+    has_second_component = rules and (is_asked_for or has_later_phase)
+    return draws_for_rows or has_second_component or "column" in design.get("implicates", {})
 
 
 def result_is_the_same_alone(survey, results, folder):
