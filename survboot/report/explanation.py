@@ -1,10 +1,11 @@
 """Show the parts of each variance: as tables on a terminal, and as the bars of the report."""
 
+import math
 from typing import Any, NamedTuple
 
 from survboot.errors import counted
 from survboot.files.table import Labels
-from survboot.report.numbers import number, percent, with_shared_exponent
+from survboot.report.numbers import number, percent
 from survboot.report.text_layout import layout, paragraph
 from survboot.report.wording import full_name, level_text
 from survboot.results.explanation import ExplainedResult, Explanation, VariancePart
@@ -23,7 +24,7 @@ _SMALLEST_IN_FULL = 1e-4
 _LARGEST_IN_FULL = 1e9
 _LEGEND = (
     "A source's share is of the result's variance. All other shares are of the linearised "
-    "variance, which leaves out `response`. Strata and units are those of the first stage. Units' "
+    "sampling variance, which leaves out `response`. Strata and units are those of the first stage. Units' "
     "IDs are confidential."
 )
 
@@ -37,6 +38,7 @@ class PartBar(NamedTuple):
     left: float
     width: float
     is_negative: bool
+    sampled: int | None  # for a stratum, its number of first-stage units
 
 
 class PartsPlot(NamedTuple):
@@ -62,11 +64,11 @@ def shown_result(result: ExplainedResult, explanation: Explanation) -> ShownResu
     """Return a result's name, its figures, its main finding, and its parts as bars."""
     stages = explanation.provenance["design"]["stages"]
     plots = []
-    for kind, title in _TITLES.items():
+    for kind in _TITLES:
         parts = result.of_kind(kind)
         if parts and result.row["variance"] is not None:
             names = [_name_of(part, stages, explanation.labels) for part in parts]
-            plots.append(_plot(kind, title, parts, names, result))
+            plots.append(_plot(kind, parts, names, result))
     name = full_name(result.row, explanation.labels)
     return ShownResult(name, _figures(result), _finding(result, plots), plots)
 
@@ -86,7 +88,7 @@ def _name_of(part: VariancePart, stages: list[dict[str, Any]], labels: Labels) -
 
 
 def _plot(
-    kind: str, title: str, parts: list[VariancePart], names: list[str], result: ExplainedResult
+    kind: str, parts: list[VariancePart], names: list[str], result: ExplainedResult
 ) -> PartsPlot:
     """The axis runs from 0 to 100% in every plot, and further only if some share does."""
     shares = [part.share or 0 for part in parts]
@@ -97,18 +99,29 @@ def _plot(
         left = round((min(share, 0) - low) / length, 2)
         width = round(abs(share) / length, 2)
         variance = _variance_text(part.variance, result)
-        bars.append(PartBar(name, variance, percent(part.share), left, width, share < 0))
-    return PartsPlot(kind, title, bars, round(-low / length, 2), round(1 / length, 2))
+        sampled = _sampled_units(part, result) if kind == "stratum" else None
+        bars.append(PartBar(name, variance, percent(part.share), left, width, share < 0, sampled))
+    return PartsPlot(kind, _TITLES[kind], bars, round(-low / length, 2), round(1 / length, 2))
+
+
+def _sampled_units(stratum: VariancePart, result: ExplainedResult) -> int:
+    sizes = result.units_of_strata
+    if stratum.label != OTHER_STRATA:
+        return sizes[stratum.label]
+    listed = result.of_kind("stratum")[:-1]
+    return sum(sizes.values()) - sum(sizes[part.label] for part in listed)
 
 
 def _variance_text(variance: float | None, result: ExplainedResult) -> str:
     """Write all of a result's variances alike, so that the whole has four significant digits."""
     whole = max(result.row["variance"], result.linearised_variance or 0)
-    if variance == 0:
-        return "0"
+    if not variance or not whole:
+        return number(variance)
     if _SMALLEST_IN_FULL <= whole < _LARGEST_IN_FULL:
         return number(variance, whole / 10)
-    return with_shared_exponent([variance], whole, whole / 10)[0]
+    exponent = 3 * math.floor(math.log10(whole) / 3)
+    unit = 10.0**exponent
+    return f"{number(variance / unit, whole / unit / 10)}e{exponent}"
 
 
 def _figures(result: ExplainedResult) -> str:
@@ -122,7 +135,11 @@ def _figures(result: ExplainedResult) -> str:
     text += f", variance {_variance_text(row['variance'], result)} ({row['method']})."
     linearised = result.linearised_variance
     if linearised is not None and abs(linearised - row["variance"]) > _SAME_VARIANCE * linearised:
-        text += f" Linearised variance {_variance_text(linearised, result)}."
+        text += f" Stages and strata add up to {_variance_text(linearised, result)} (linearised)."
+        sources = [part for part in result.of_kind("source") if part.label != "response"]
+        own = sum(part.variance or 0 for part in sources)
+        if row["method"] != "linearised" and max(own, linearised) > 2 * min(own, linearised) > 0:
+            text += " The two methods differ by over a factor of 2, so take these shares as rough."
     return text
 
 
@@ -131,7 +148,7 @@ def _finding(result: ExplainedResult, plots: list[PartsPlot]) -> str:
     if result.not_split:
         return f"No parts by stage, stratum or unit. {result.not_split}."
     if not result.linearised_variance:
-        return "The linearised variance is 0: no other sample would move this result."
+        return "The linearised sampling variance is 0: no other sample would move this result."
     largest = []
     for plot in plots:
         if plot.kind == "source" or len(plot.bars) == 1:

@@ -50,6 +50,7 @@ class ExplainedResult:
     parts: list[VariancePart]
     linearised_variance: float | None = None  # v₁, to which the stages and the strata add up
     not_split: str | None = None  # why it has no stages, strata and units
+    units_of_strata: dict[str, int] = field(default_factory=dict)  # how many each has in the sample
 
     def of_kind(self, part: str) -> list[VariancePart]:
         """Return its sources, stages, strata or units."""
@@ -217,6 +218,7 @@ def _split_by_design(
         for number in np.flatnonzero(np.isfinite(parts.variance)).tolist():
             result = results[places[number]]
             result.linearised_variance = float(parts.variance[number])
+            result.units_of_strata = labels.units_of_strata
             result.parts += _lines_of(parts, number, labels)
         if linearised:
             linearised.add(tabulation, places, z)

@@ -30,8 +30,11 @@ class FirstStageLabels:
         strata = [self._columns.codes(name) for name in self._given.strata]
         stratum_of_row, _ = cross_codes(strata, self._columns.size)
         self.stratum_of_unit = stratum_of_row[self._stage.first_rows]
-        _, first_units = np.unique(self.stratum_of_unit, return_index=True)
+        _, first_units, sizes = np.unique(
+            self.stratum_of_unit, return_index=True, return_counts=True
+        )
         self.strata = [self._stratum(row) for row in self._stage.first_rows[first_units]]
+        self.units_of_strata = dict(zip(self.strata, sizes.tolist()))
 
         # Where several strata use one ID, it takes the stratum as well to name a unit.
         ids = [self._columns.codes(name) for name in self._given.id]

@@ -198,4 +198,5 @@ def test_the_report_draws_each_share_as_a_bar_and_a_negative_one_to_the_left(run
     stages = page[page.index('data-part="stage"') : page.index('data-part="stratum"')]
     assert '<rect class="negative" x="0.0%" y="2" height="10" width="33.33%"/>' in stages
     assert '<rect x="33.33%" y="2" height="10" width="66.67%"/>' in stages
+    assert 'all <span class="soft sampled">n = 2</span>' in page
     assert run(given, "--report", tmp_path / "r.xlsx", data=data).status == 2
