@@ -39,11 +39,11 @@ class Destination(NamedTuple):
         """Write a document as indented JSON."""
         encoder = json.JSONEncoder(indent=2, ensure_ascii=False, allow_nan=False)
         pieces = encoder.iterencode(document)
-        # All the pieces of a long document together would take ten times the memory of its text.
-        stretches = []
-        while stretch := "".join(islice(pieces, _JSON_PIECES_AT_ONCE)):
-            stretches.append(stretch)
-        self.write_text("".join([*stretches, "\n"]))
+        with self.path.open("wb") if self.path else standard_output() as stream:
+            # All the pieces of a long document together would take many times its size in memory.
+            while text := "".join(islice(pieces, _JSON_PIECES_AT_ONCE)):
+                stream.write(text.encode())
+            stream.write(b"\n")
 
     def write_table(self, table: Batches, notes: Notes) -> None:
         """Write a table. `notes` receives any warning about what the format cannot hold."""

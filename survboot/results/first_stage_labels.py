@@ -56,9 +56,9 @@ class FirstStageLabels:
         if self._stage.unit_rows is not None:
             rows = np.arange(start, start + self._stage.unit_rows[number])
         if self._unit_columns:
-            codes = [self._columns.codes(name).codes[rows] for name in self._unit_columns]
-            _, firsts = np.unique(codes, axis=1, return_index=True)
-            names = [self._levels(self._unit_columns, row) for row in rows[firsts]]
+            codes = [self._columns.codes(name).codes[rows].tolist() for name in self._unit_columns]
+            row_of_id = dict(zip(zip(*codes), rows))
+            names = [self._levels(self._unit_columns, row_of_id[key]) for key in sorted(row_of_id)]
         else:
             source = self._columns.source
             names = [f"data row {row + 1}" for row in (rows if source is None else source[rows])]
