@@ -27,6 +27,10 @@ _LEGEND = (
     "sampling variance, which leaves out `response`. Strata and units are those of the first stage. Units' "
     "IDs are confidential."
 )
+_ON_NEGATIVE_PARTS = (
+    "A negative part is the difference of two variance estimates, which can fall below 0. It is "
+    "shown as it is, so that the parts add up."
+)
 
 
 class PartBar(NamedTuple):
@@ -177,6 +181,8 @@ def explanation_tables(explanation: Explanation, width: int) -> str:
             text += paragraph(shown.finding, width)
         texts.append(text)
     footer = [_LEGEND, *explanation.remarks, *on_suppressed(explanation)]
+    if any((part.variance or 0) < 0 for each in explanation.results for part in each.parts):
+        footer.insert(1, _ON_NEGATIVE_PARTS)
     return "\n".join([*texts, "".join(paragraph(line, width) for line in footer)])
 
 

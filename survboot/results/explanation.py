@@ -273,13 +273,13 @@ def _notes_on(results: list[ExplainedResult]) -> Notes:
         notes.add("split_by_source_alone", message)
 
     for kind, reason in NEGATIVE_PARTS.items():
-        rows = [each.row for each in results if has_negative_part(each, kind)]
+        rows = [each.row for each in results if _has_negative_part(each, kind)]
         if rows:
             notes.add("negative_parts", f"{reason} That is so for {_listed(rows)}.")
     return notes
 
 
-def has_negative_part(result: ExplainedResult, kind: str) -> bool:
+def _has_negative_part(result: ExplainedResult, kind: str) -> bool:
     """Say whether one of a result's sources, or of its stages, is negative."""
     return any((part.variance or 0) < 0 for part in result.parts if part.part == kind)
 

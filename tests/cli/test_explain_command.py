@@ -194,6 +194,7 @@ def test_the_report_draws_each_share_as_a_bar_and_a_negative_one_to_the_left(run
     given = design(stages=[{"id": "psu", "population": 4}, {"population": 4}])
     table = run(given, "--report", tmp_path / "r.html", "--format", "table", data=data).out
     assert re.search(r"1: psu +-32.00 +-100.0%\n +2: rows +64.00 +200.0%", table)
+    assert "A negative part is the difference" in table
     page = (tmp_path / "r.html").read_text()
     stages = page[page.index('data-part="stage"') : page.index('data-part="stratum"')]
     assert '<rect class="negative" x="0.0%" y="2" height="10" width="33.33%"/>' in stages
