@@ -24,8 +24,8 @@ _SMALLEST_IN_FULL = 1e-4
 _LARGEST_IN_FULL = 1e9
 _LEGEND = (
     "A source's share is of the result's variance. All other shares are of the linearised "
-    "sampling variance, which leaves out `response`. Strata and units are those of the first stage. Units' "
-    "IDs are confidential."
+    "sampling variance, which leaves out `response`. Strata and units are those of the first "
+    "stage. Units' IDs are confidential."
 )
 _ON_NEGATIVE_PARTS = (
     "A negative part is the difference of two variance estimates, which can fall below 0. It is "
