@@ -6,7 +6,7 @@ import pytest
 from support import EXAMPLES, THREE_STAGES, codes, column, example, fault, opened, synthetic
 
 import survboot
-from survboot.variance.second_component import chain_errors
+from survboot.variance.second_component import chain_errors, closed_form
 
 UNDEFINED = "response_variance_undefined"
 OMITTED = "response_variance_omitted"
@@ -191,6 +191,19 @@ def test_the_weighting_steps_add_what_they_add_in_the_closed_form(weighting):
         closed, derived = np.split(column(result, key), 2)
         assert closed.max() > 0
         assert derived == pytest.approx(closed, rel=1e-8)
+
+
+def test_the_closed_form_of_many_results_equals_that_of_one_at_a_time(monkeypatch):
+    data = DATA.with_columns(pl.col("status").fill_null("a"))
+    estimates = [
+        {"statistic": "proportion", "of": "status", "by": "area", "baseline": {"area": 1}},
+        {"statistic": "ratio", "of": "x", "over": "other"},
+        {"statistic": "total", "of": "x", "by": "psu"},
+    ]
+    design = totals("x", weighting=WEIGHTINGS["calibrated"], estimates=estimates)
+    one_at_a_time = second(data, design)
+    monkeypatch.setattr(closed_form, "_MOST_DENSE_VALUES", 0)
+    assert second(data, design) == pytest.approx(one_at_a_time, rel=1e-9)
 
 
 def test_a_subsample_and_the_imputation_count_no_error_twice():

@@ -11,6 +11,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from survboot.arrays import Array
+from survboot.arrays.derivatives import sparse_matrix
+from survboot.arrays.slopes import Slopes
 from survboot.estimands.across_waves import AcrossWaves
 from survboot.estimands.estimand import Estimand
 from survboot.estimands.tabulation import Tabulation
@@ -21,6 +23,9 @@ from survboot.imputation.method import ImputationMethod
 from survboot.statistics.totals import Count, Total
 from survboot.variance.second_component.item_nonresponse import ItemNonresponseVariance
 from survboot.variance.second_component.weighting_shares import ShareOfSteps, weighting_shares
+
+# With more results × rows than this, it pays to load scipy and to take all results at once.
+_MOST_DENSE_VALUES = 3_000_000
 
 
 def has_formula(estimand: Estimand, survey: FittedSurvey) -> bool:
@@ -222,6 +227,9 @@ class ClosedForm:
         if not self._has_linearised_variable(estimand):
             return np.full(estimand.size, np.nan)
         linearised = _LinearisedVariable(estimand, *self._slopes(estimand))
+        if estimand.size * self.survey.sample.size > _MOST_DENSE_VALUES:
+            z = linearised.of_all_results(estimand, *self.comparison_slopes(estimand))
+            return np.where(share.spans_waves(z), np.nan, share.of_many(z))
         terms = range(len(estimand.statistic.terms))
         variances = []
         for domain in range(estimand.domains.count):
@@ -270,6 +278,26 @@ class _LinearisedVariable:
             + self._by_denominator[domain, term] * self._columns[-1][entries]
         )
         return values
+
+    def of_all_results(self, estimand: Estimand, by_domain: Array, by_baseline: Array) -> Slopes:
+        """Return the variables of all the estimand's rows, given its comparisons' slopes."""
+        cells = self._cells
+        terms = self._by_numerator.shape[1]
+        results = np.arange(estimand.size).reshape(-1, terms)
+        of_domains, of_pairs = np.split(results, [cells.count])
+        values = cells.spread(self._by_denominator.T) * self._columns[-1]
+        values += cells.spread(self._by_numerator.T) * np.array(self._columns[:terms])
+        shape = (estimand.size, self._size)
+        own = sparse_matrix(values, cells.spread(of_domains.T), cells.rows, shape)
+
+        domains = estimand.domains
+        square = (estimand.size, estimand.size)
+        compared = sparse_matrix(by_domain, of_pairs, of_domains[domains.compared], square)
+        compared += sparse_matrix(
+            by_baseline, of_pairs, of_domains[domains.baseline_domains], square
+        )
+        nothing_shared = own[:0]
+        return Slopes.of_parts(own + compared @ own, own[:, :0], nothing_shared)
 
 
 def for_each_term(by_response: Array, estimand: Estimand) -> Array:
