@@ -193,6 +193,15 @@ def test_the_weighting_steps_add_what_they_add_in_the_closed_form(weighting):
         assert derived == pytest.approx(closed, rel=1e-8)
 
 
+def test_whole_units_of_the_last_stage_may_refuse():
+    data = DATA.with_columns(
+        y=pl.col("other"), home_answered=(pl.col("psu") + pl.col("ssu")) % 3 > 0
+    )
+    design = totals("y", stages=THREE_STAGES[:2], weighting=[BY_HOME], estimates=as_formula())
+    closed, derived = second(data, design)
+    assert derived == pytest.approx(closed)
+
+
 def test_the_closed_form_of_many_results_equals_that_of_one_at_a_time(monkeypatch):
     data = DATA.with_columns(pl.col("status").fill_null("a"))
     estimates = [

@@ -139,7 +139,8 @@ class _WholeUnitsRespond:
 
         totals = weighted_residuals.times(picking(stage.unit_of_row, stage.units))
         squared_totals = sums_of_squares(totals, self._unit_inclusion)
-        of_sampling = VarianceOfSum(self._sample.stages[self._depth :]).of(weighted_residuals)
+        later_stages = self._sample.stages[self._depth :]
+        of_sampling = VarianceOfSum(later_stages).of(weighted_residuals) if later_stages else 0
         of_response = sum(later.variances(weighted_residuals) for later in self._later_response)
         return np.maximum(squared_totals - of_sampling - of_response, 0) * self._correction()
 
