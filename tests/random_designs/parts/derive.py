@@ -104,7 +104,8 @@ def _imputed(draft, dice):
 
 
 def _previous(draft, dice):
-    _add(draft, "before", {"previous": "income", "per": "person"})
+    values = dice.pick({}, {"values": "observed"})
+    _add(draft, "before", {"previous": "income", "per": "person"} | values)
     draft.money.add("before")
     entry = draft.design.get("impute", {}).get("income", {})
     if entry.get("method") == "copy":
