@@ -130,15 +130,6 @@ def peers() -> list[PeerGroup]:
             ["domains", medium, 500],
         ),
         PeerGroup(
-            [
-                Case(
-                    "large, `linearised`, means of 100 domains",
-                    _linearised_means("region", "age_group"),
-                )
-            ],
-            ["taylor", sample_file("areas"), 0],
-        ),
-        PeerGroup(
             [Case("medium, 500 replicates, a median", median)],
             ["median", medium, 500],
         ),
@@ -271,6 +262,13 @@ def linearised() -> list[CaseGroup]:
         Case("10,000 domains", _linearised_means("area")),
     ]
     return [CaseGroup(methods), CaseGroup(domains)]
+
+
+def taylor() -> list[PeerGroup]:
+    """Return linearised means with the imputation, beside `svy`'s Taylor method without it."""
+    means = _linearised_means("region", "age_group")
+    case = Case("large, `linearised`, means of 100 domains", means)
+    return [PeerGroup([case], ["taylor", sample_file("areas"), 0])]
 
 
 def multiple() -> list[CaseGroup]:

@@ -60,8 +60,7 @@ def _commands(group: CaseGroup | PeerGroup) -> list[Command]:
     return [THIS_CHECKOUT.survboot(case.arguments) for case in group.cases]
 
 
-def _print_beside_svy() -> None:
-    groups = cases.peers()
+def _print_beside_svy(groups: list[PeerGroup]) -> None:
     _print_header("Work", "survboot", "svy", "Times faster", "Share of its memory")
     for group in groups:
         peer = THIS_CHECKOUT.python(HERE / "peer_svy.py", *group.peer_arguments, cases.WEIGHTS_FILE)
@@ -126,7 +125,7 @@ class _Part:
 
 
 _PARTS = {
-    "peers": _Part(_print_beside_svy, cases.peers),
+    "peers": _Part(lambda: _print_beside_svy(cases.peers()), cases.peers),
     "scale": _Part(lambda: _print_beside_first_case(cases.scale()), cases.scale),
     "growth": _Part(lambda: _print_beside_first_case(cases.growth()), cases.growth),
     "cores": _Part(_print_second_core, cases.cores),
@@ -135,6 +134,7 @@ _PARTS = {
     "waves": _Part(lambda: _print_beside_first_case(chained_waves()), chained_waves),
     "cells": _Part(lambda: _print_beside_first_case(ratio_cells()), ratio_cells),
     "linearised": _Part(lambda: _print_beside_first_case(cases.linearised()), cases.linearised),
+    "taylor": _Part(lambda: _print_beside_svy(cases.taylor()), cases.taylor),
     "multiple": _Part(_print_beside_mice, cases.multiple),
     "r": _Part(_print_r_survey, groups=list),  # it has no survboot command
     "study": _Part(_print_study, cases.study),
