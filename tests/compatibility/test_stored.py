@@ -16,23 +16,6 @@ DATA = HERE / "synthetic.csv"
 DESIGNS = sorted(HERE.glob("draws-*/*.yaml"))
 # docs/upgrading.md lists these: one has a corrected rule, and one tells of a number that was wrong.
 CORRECTED_CODES = ("skewed", "per_subsampled")
-# These cases were stored with a second component that was not defined, and a warning that said so.
-# docs/upgrading.md lists that too. The component is omitted in them, so their SEs stay.
-GAINED_SECOND_COMPONENT = ("join", "winsorise")
-
-
-def with_second_component(stored, fresh):
-    """Return the stored results with the figure, and without the warning, in the rows it marked."""
-    code = "response_variance_undefined"
-    rows = []
-    for old, new in zip(stored["estimates"], fresh["estimates"], strict=True):
-        if code in old["flags"]:
-            assert 0 < new["response_variance"] < 0.05 * old["variance"]
-            flags = [flag for flag in old["flags"] if flag != code]
-            old = old | {"response_variance": new["response_variance"], "flags": flags}
-        rows.append(old)
-    warnings = [warning for warning in stored["warnings"] if warning["code"] != code]
-    return stored | {"estimates": rows, "warnings": warnings}
 
 
 def without_corrected(items):
@@ -63,8 +46,7 @@ def test_results_from_the_design_and_from_its_provenance(design, tmp_path):
     (folder := tmp_path / "designs").mkdir()
     for source in (design, saved(folder, json.dumps(stored["provenance"]["design"]))):
         fresh = call("estimate", DATA, "--design", source, "--format", "json").json()
-        gained = design.stem in GAINED_SECOND_COMPONENT
-        assert_kept(with_second_component(stored, fresh) if gained else stored, fresh)
+        assert_kept(stored, fresh)
         stored["provenance"].pop("frame_sha256", None)  # Its design has the sums, and no frame.
 
 
