@@ -84,7 +84,9 @@ def _rows_by_method(keys: dict, runs: int, truth_runs: int) -> dict[str, list[di
         "truth_runs": truth_runs,
     }
     rows: dict[str, list[dict]] = {}
-    for row in run_study(load_study(study), Runner()).rows:
+    results = run_study(load_study(study), Runner())
+    results.journal.remove()  # Or a later call would take these runs, even after the code changed.
+    for row in results.rows:
         rows.setdefault(row["method"], []).append(row)
     return rows
 

@@ -42,6 +42,7 @@ def main(runs: int = _RUNS) -> None:
     benchmark = _benchmark()
     study = yaml.safe_load((STUDIES / f"{_STUDY}.yaml").read_text()) | {"methods": _METHODS}
     results = run_study(load_study(study, runs=runs, truth_runs=TOKEN_TRUTH_RUNS), Runner(1))
+    results.journal.remove()  # Or a later call would take these runs, even after the code changed.
     results.journal.remove()
 
     print("| Method | RB of the variance | Coverage |")
