@@ -59,6 +59,7 @@ WARNING_CODES = (
     "split_by_source_alone",
     "supplied_type",
     "suspect_codes",
+    "term_undefined",
     "thin_categories",
     "thin_linearisation",
     "thin_model",
