@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from copy import copy
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -16,12 +17,59 @@ from survboot.spec.weighting import Predicting
 _BYTES_PER_VALUE = 40.0  # a float in the model matrix, and in the copies that a fit makes
 
 
-class Term(NamedTuple):
-    """One column of a model: a numeric variable, or the indicator of one `level` of a variable."""
+class TermPart(NamedTuple):
+    """A numeric variable, or the indicator of one `level` of a variable."""
 
     variable: str
     level: float | None
+
+
+class Term(NamedTuple):
+    """One column of a model, which is the product of its `parts`. Only an interaction has several.
+
+    No variable is in two parts. In the methods, `values` holds each variable's values (…, entries).
+    """
+
+    parts: tuple[TermPart, ...]
     label: str
+
+    @classmethod
+    def of(cls, variable: str, level: float | None, label: str) -> "Term":
+        """Return the term of a numeric variable, or of one `level` of a variable."""
+        return cls((TermPart(variable, level),), label)
+
+    @property
+    def variables(self) -> tuple[str, ...]:
+        """The names of the predictors that it is made of."""
+        return tuple(part.variable for part in self.parts)
+
+    @property
+    def has_level(self) -> bool:
+        """Whether some part is an indicator, so that the column is 0 at most entries."""
+        return any(part.level is not None for part in self.parts)
+
+    @property
+    def is_indicator(self) -> bool:
+        """Whether every part is an indicator, so that the column holds only 0 and 1."""
+        return all(part.level is not None for part in self.parts)
+
+    def level_of(self, variable: str) -> float | None:
+        """Return the level of one of its `variables`, or None if that is numeric."""
+        return self.parts[self.variables.index(variable)].level
+
+    def column(self, values: Mapping[str, Array]) -> Array:
+        """Return its values (…, entries). They may be truth values, or an array of `values`."""
+        return _product(self.parts, values)
+
+    def slope(self, variable: str, values: Mapping[str, Array]) -> Array | float:
+        """Return the column's derivative by one of its numeric `variables`: its other parts."""
+        others = [part for part in self.parts if part.variable != variable]
+        return _product(others, values) if others else 1.0
+
+
+def _product(parts: Sequence[TermPart], values: Mapping[str, Array]) -> Array:
+    columns = [values[name] if level is None else values[name] == level for name, level in parts]
+    return reduce(np.multiply, columns)
 
 
 class Predictors:
@@ -80,13 +128,13 @@ class Predictors:
         terms: list[Term] = []
         for name, variable in self.variables.items():
             if not self.is_categorical(name):
-                terms.append(Term(name, None, name))
+                terms.append(Term.of(name, None, name))
                 continue
             levels, labels = variable.levels(rows)
             limits.check_columns(len(terms) + len(levels), self._key)
             # The first level is the reference, and gets no indicator.
             for level, label in zip(levels[1:], labels[1:]):
-                terms.append(Term(name, level, f"{name}={label}"))
+                terms.append(Term.of(name, level, f"{name}={label}"))
         limits.check_columns(len(terms) + 1, self._key)
         memory = _BYTES_PER_VALUE * len(terms) * len(rows)
         limits.check_memory(memory, self._key, "Use fewer predictors.")
@@ -118,14 +166,12 @@ def model_matrix(terms: Sequence[Term], values: Mapping[str, Array], size: int) 
 
     `values` holds each variable's values (…, entries), and `size` is the number of entries.
     """
-    leading_shape = np.broadcast_shapes(*(values[term.variable].shape[:-1] for term in terms))
+    shapes = {values[name].shape[:-1] for term in terms for name in term.variables}
+    leading_shape = np.broadcast_shapes(*shapes)
     matrix = np.empty((*leading_shape, 1 + len(terms), size))
     matrix[..., 0, :] = 1
     for column, term in enumerate(terms, 1):
-        if term.level is None:
-            matrix[..., column, :] = values[term.variable]
-        else:
-            matrix[..., column, :] = values[term.variable] == term.level
+        matrix[..., column, :] = term.column(values)
     return matrix
 
 

@@ -120,7 +120,7 @@ class SubjectReader:
         predictors = Predictors(self.request, self.key, data.columns, rows, data.completed, remedy)
         terms = []
         for name, variable in predictors.variables.items():
-            own_terms = [term for term in predictors.terms if term.variable == name]
+            own_terms = [term for term in predictors.terms if term.variables == (name,)]
             shared = None
             if predictors.is_categorical(name):
                 shared = self._levels_of_implicates(name, self.request.where)
@@ -130,7 +130,7 @@ class SubjectReader:
             # The first level is the reference, and gets no indicator.
             levels = _values_of_levels(shared, variable, rows)
             for level, label in zip(levels[1:], shared[1:]):
-                terms.append(Term(name, level, f"{name}={label}"))
+                terms.append(Term.of(name, level, f"{name}={label}"))
         return Subject(self.request, terms, sizes=domains.sizes())
 
     def _levels_of_implicates(self, name: str, where: str | None) -> list[str] | None:
@@ -173,7 +173,7 @@ class SubjectReader:
                 f"{self.key}: `{method}` gives `{self.name}` values between its levels, so it "
                 "has proportions and counts only if it has two. Impute it by `hot-deck` or `pmm`."
             )
-        terms = [Term(self.name, level, label) for level, label in zip(levels, labels)]
+        terms = [Term.of(self.name, level, label) for level, label in zip(levels, labels)]
         return Subject(self.request, terms, fractional=method is not None)
 
     def is_share(self, variable: Variable, domains: Domains) -> bool:

@@ -111,6 +111,7 @@ def _inverse_of_slope(fit: "LinearFit") -> Array:
 def _moving_predictors(fit: "LinearFit", inputs: MovingInputs) -> Iterator[tuple[str, int, Array]]:
     """Yield each one's name and column, and what multiplies it in each class to give the column."""
     for column, term in enumerate(fit.regressors.terms, 1):
-        if term.variable in inputs.variables:
-            assert term.level is None
-            yield term.variable, column, fit.regressors.scale_of(column)
+        ((name, level),) = term.parts
+        if name in inputs.variables:
+            assert level is None
+            yield name, column, fit.regressors.scale_of(column)

@@ -13,7 +13,7 @@ from survboot.imputation.classes import ImputationClasses
 
 # The column that `fit_weights: predictor` adds. The null character keeps its name apart from any
 # variable's.
-_WEIGHT_TERM = Term("\0weight", None, "(weight)")
+_WEIGHT_TERM = Term.of("\0weight", None, "(weight)")
 _SMALLEST_DIVISOR = 1e-300
 # A scaled column that misses a linear relation by more than this breaks it.
 _RELATION_TOLERANCE = 1e-6
@@ -45,7 +45,7 @@ class Regressors:
         self._values = predictors.values
         if classes.rule.fit_weights == "predictor":
             self.terms = [*self.terms, _WEIGHT_TERM]
-            self._values[_WEIGHT_TERM.variable] = classes.weights
+            self._values[_WEIGHT_TERM.variables[0]] = classes.weights
 
         # For each column of an indicator, its level in each class, where the classes differ.
         self._own_levels: dict[int, Array] = {}
@@ -109,7 +109,7 @@ class Regressors:
         return {
             column: self._centre[column] * self._scale[column]
             for column, term in enumerate(self.terms, 1)
-            if term.level is not None
+            if term.has_level
         }
 
     def _matrix(self, members: Partition, current: Mapping[str, Array]) -> Array:
@@ -125,7 +125,7 @@ class Regressors:
         }
         matrix = model_matrix(self.terms, by_entry, len(members))
         for column, levels in self._own_levels.items():
-            values = by_entry[self.terms[column - 1].variable]
+            values = by_entry[self.terms[column - 1].variables[0]]
             matrix[..., column, :] = values == members.spread(levels)
         return matrix
 
@@ -133,8 +133,8 @@ class Regressors:
         """Give the indicators of each variable a class's second level, its third, and so on."""
         columns_of_variable: dict[str, list[int]] = {}
         for column, term in enumerate(self.terms, 1):
-            if term.level is not None:
-                columns_of_variable.setdefault(term.variable, []).append(column)
+            if term.has_level:
+                columns_of_variable.setdefault(term.variables[0], []).append(column)
         for name, columns in columns_of_variable.items():
             levels = _levels_as_they_occur(self.classes, self._values[name], 1 + len(columns))
             self._own_levels.update(zip(columns, levels[1:]))
@@ -176,7 +176,9 @@ class Regressors:
         needed_by_gaps = redundant & ~Factorised(moments_with_gaps).dropped
         needed_columns = np.flatnonzero(needed_by_gaps[:, 1:].any(axis=0))
         needed = [self.terms[column] for column in needed_columns]
-        names = dict.fromkeys("weight" if t is _WEIGHT_TERM else t.variable for t in needed)
+        names = dict.fromkeys(
+            "weight" if t is _WEIGHT_TERM else ":".join(t.variables) for t in needed
+        )
         self.classes.refuse(
             np.any(needed_by_gaps, axis=1),
             "cannot be fitted: its respondents are too few, or lack values or levels of the "

@@ -163,7 +163,7 @@ def _deviations(cells: Partition, weights: Array, values: Array) -> Array:
 
 def _products_of_one_x_and_y(cells: Partition, weights: Array, x: Array, y: Array) -> Array:
     """Return Σ w z zᵀ (…, cells, 3, 3), where z holds 1 and the centred x and y."""
-    terms = [Term("x", None, "x"), Term("y", None, "y")]
+    terms = [Term.of("x", None, "x"), Term.of("y", None, "y")]
     matrix = model_matrix(terms, {"x": x, "y": y}, len(cells))
     centre_in_place(cells, matrix)
     return cells.cross_products(weights, matrix)

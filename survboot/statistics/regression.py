@@ -19,7 +19,7 @@ from survboot.statistics.moments import centre_in_place
 from survboot.statistics.statistic import EntrySlopes, Statistic, Subject
 
 # The outcome, as a column of a model matrix. Its name is one that no predictor can have.
-_OUTCOME = Term("", None, "")
+_OUTCOME = Term.of("", None, "")
 
 # A column is constant if its standard deviation is at most this share of its mean.
 _LEAST_SPREAD = 1e-13
@@ -90,7 +90,7 @@ class _Regression(Statistic):
         matrix = model_matrix(self._predictor_terms, self._predictors_by_name(values), len(cells))
         centres = np.zeros((cells.count, len(matrix)))
         for column, term in enumerate(self._predictor_terms, 1):
-            if term.level is None:
+            if not term.has_level:
                 centres[:, column] = cells.sums(matrix[column]) / cells.sizes
                 matrix[column] -= cells.spread(centres[:, column])
         return matrix, centres
@@ -100,14 +100,15 @@ class _Regression(Statistic):
         column_of: dict[str, int] = {}
         moving = {name for name, does in zip(self.request.predictors, moves[1:]) if does}
         for column, term in enumerate(self._predictor_terms, 1):
-            if term.variable not in moving:
+            ((name, level),) = term.parts
+            if name not in moving:
                 continue
-            if term.level is not None:
+            if level is not None:
                 raise NoDerivative(
-                    f"the predictor `{term.variable}` is categorical, and a row's level of it "
+                    f"the predictor `{name}` is categorical, and a row's level of it "
                     "differs between replicates"
                 )
-            column_of[term.variable] = column
+            column_of[name] = column
         return [column_of.get(name) for name in self.request.predictors]
 
 
@@ -119,7 +120,7 @@ class LinearRegression(_Regression):
 
     def compute(self, cells: Partition, weights: Array, values: Sequence[Array]) -> Array:
         # With y as the last column, one cross-product gives both Σ w x xᵀ and Σ w x y.
-        variables = {_OUTCOME.variable: values[0], **self._predictors_by_name(values)}
+        variables = {_OUTCOME.variables[0]: values[0], **self._predictors_by_name(values)}
         matrix = model_matrix([*self._predictor_terms, _OUTCOME], variables, len(cells))
         absent = _absent_columns(cells, weights, matrix[..., :-1, :])
         centres = centre_in_place(cells, matrix)

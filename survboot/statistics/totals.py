@@ -148,7 +148,7 @@ class Count(Total):
     def __init__(self, subject: Subject) -> None:
         super().__init__(subject)
         self.terms = [term.label for term in subject.terms]
-        self.levels = np.array([term.level for term in subject.terms])
+        self.levels = np.array([term.parts[0].level for term in subject.terms])
         self.fractional = subject.fractional
         self.working_arrays = Total.working_arrays + len(self.levels)
 
