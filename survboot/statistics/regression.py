@@ -50,13 +50,16 @@ class _Regression(Statistic):
         """Differentiate the score U = Σ w (y − μ) x, which is 0 at the solution β (Binder 1983).
 
         A change in U moves β by J⁻¹ times as much, where J = Σ w μ′ x xᵀ. With the residual
-        e = y − μ, and 1ⱼ for the vector that is 1 in place j, U has the derivatives
+        e = y − μ, and ∂x for the derivative of x by one predictor, U has the derivatives
 
             e x                     by an entry's weight
             w x                     by its outcome
-            w (e 1ⱼ − μ′ βⱼ x)      by its numeric predictor j
+            w (e ∂x − μ′ βᵀ∂x x)    by that predictor, which is numeric
         """
-        columns_that_move = self._columns_that_move(moves)
+        slopes_by_predictor = [
+            self._slopes_of_columns(name, values) if does else {}
+            for name, does in zip(self.request.predictors, moves[1:])
+        ]
         coefficients = self.compute(cells, weights, values)
         is_defined = np.isfinite(coefficients)
         beta = np.where(is_defined, coefficients, 0)
@@ -68,14 +71,19 @@ class _Regression(Statistic):
         inverse = _inverse_for_original_columns(cells.cross_products(weights * slope, x), centres)
 
         by_values: list[list[Array] | None] = [list(weights * x) if moves[0] else None]
-        for column in columns_that_move:
-            if column is None:
+        for of_columns in slopes_by_predictor:
+            if not of_columns:
                 by_values.append(None)
                 continue
-            by_predictor = -slope * cells.spread(beta[:, column]) * x
-            by_predictor[column] += residuals
-            # A predictor that is 0 throughout a cell would enter the model as soon as it moved.
-            by_predictor *= weights * cells.spread(np.where(is_defined[:, column], 1, np.nan))
+            of_linear = np.zeros(len(cells))
+            for column, of_column in of_columns.items():
+                # A column that is 0 throughout a cell would enter the model as soon as it moved.
+                coefficient = np.where(is_defined[:, column], beta[:, column], np.nan)
+                of_linear += np.where(of_column != 0, cells.spread(coefficient) * of_column, 0)
+            by_predictor = -slope * of_linear * x
+            for column, of_column in of_columns.items():
+                by_predictor[column] += residuals * of_column
+            by_predictor *= weights
             by_values.append(list(by_predictor))
         x *= residuals  # In place, because it is large.
         return EntrySlopes(np.where(is_defined[:, :, None], inverse, np.nan), list(x), by_values)
@@ -95,21 +103,19 @@ class _Regression(Statistic):
                 matrix[column] -= cells.spread(centres[:, column])
         return matrix, centres
 
-    def _columns_that_move(self, moves: Sequence[bool]) -> list[int | None]:
-        """Return each predictor's column in the model matrix, or None if it does not move."""
-        column_of: dict[str, int] = {}
-        moving = {name for name, does in zip(self.request.predictors, moves[1:]) if does}
+    def _slopes_of_columns(self, name: str, values: Sequence[Array]) -> dict[int, Array | float]:
+        """Return the derivatives by a predictor of the model's columns that hold it, by column."""
+        slopes = {}
         for column, term in enumerate(self._predictor_terms, 1):
-            ((name, level),) = term.parts
-            if name not in moving:
+            if name not in term.variables:
                 continue
-            if level is not None:
+            if term.level_of(name) is not None:
                 raise NoDerivative(
                     f"the predictor `{name}` is categorical, and a row's level of it "
                     "differs between replicates"
                 )
-            column_of[name] = column
-        return [column_of.get(name) for name in self.request.predictors]
+            slopes[column] = term.slope(name, self._predictors_by_name(values))
+        return slopes
 
 
 class LinearRegression(_Regression):
