@@ -89,6 +89,7 @@ class Statistic(ABC):
 
     def __init__(self, subject: Subject) -> None:
         self.request = subject.request
+        self.subject_terms = subject.terms
 
     @abstractmethod
     def compute(self, cells: Partition, weights: Array, values: Sequence[Array]) -> Array:
