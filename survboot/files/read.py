@@ -17,10 +17,11 @@ from survboot.errors import SurvbootError, shorten
 from survboot.files.columnar import read_columnar, read_parts
 from survboot.files.containers import Content, DataFile, bytes_of, head_of, size_of, unpack
 from survboot.files.delimited import read_delimited
+from survboot.files.in_memory import ArrowStream, as_polars, is_pandas
 from survboot.files.table import Chooser, Table, select
 from survboot.spec.input import Input
 
-DataSource = str | os.PathLike[str] | pl.DataFrame | pl.LazyFrame
+DataSource = str | os.PathLike[str] | pl.DataFrame | pl.LazyFrame | ArrowStream
 
 _STANDARD_INPUT = "-"
 _BINARY_EXTENSIONS = ("parquet", "xlsx", "sav", "dta")
@@ -31,14 +32,16 @@ _BYTES_HASHED_AT_ONCE = 1 << 22  # so many that the thread seldom waits for the 
 def read_table(
     source: DataSource, options: Input, choose: Chooser = list, typed: bool = False
 ) -> Table:
-    """Load a table from a file, a folder of Parquet parts, standard input ("-") or a polars frame.
+    """Load a table from a file, a folder of Parquet parts, standard input ("-") or a frame.
 
     `choose` is given all the column names and returns those to load; the default loads them all.
     `typed` lets a text file's columns of plain numbers be read as numbers, which is quicker. It
     must be false if the columns pass through to an output, where they keep their spelling.
     """
-    if isinstance(source, pl.DataFrame | pl.LazyFrame):
-        table = _from_frame(source.lazy().collect(), choose)
+    if is_pandas(source):
+        table = _from_pandas(source, choose)
+    elif not isinstance(source, str | os.PathLike):
+        table = _from_frame(as_polars(source), choose)
     else:
         file_name = "standard input" if source == _STANDARD_INPUT else os.fspath(source)
         try:
@@ -62,10 +65,23 @@ def _from_frame(frame: pl.DataFrame, choose: Chooser) -> Table:
     table = Table(select(frame, choose(frame.columns)), detected={"format": "frame"})
     # A frame is hashed as an Arrow file, which cannot hold Python objects.
     if not any(dtype == pl.Object for dtype in frame.dtypes):
-        arrow_file = io.BytesIO()
-        frame.rechunk().write_ipc(arrow_file)
-        table.sha256 = _start_hashing(arrow_file)
+        table.sha256 = _start_hashing_frame(frame)
     return table
+
+
+def _from_pandas(frame: object, choose: Chooser) -> Table:
+    """Only the chosen columns are converted, and so the hash is of those alone."""
+    from survboot.files.pandas_frame import read_pandas
+
+    table = read_pandas(frame, choose)
+    table.sha256 = _start_hashing_frame(table.frame)
+    return table
+
+
+def _start_hashing_frame(frame: pl.DataFrame) -> Callable[[], str]:
+    arrow_file = io.BytesIO()
+    frame.rechunk().write_ipc(arrow_file)
+    return _start_hashing(arrow_file)
 
 
 def _from_folder(folder: Path, file_name: str, choose: Chooser) -> Table:

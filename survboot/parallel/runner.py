@@ -30,6 +30,8 @@ class Runner:
     jobs: int | None = None  # the number of threads or processes; by default, one for each core
     scheduler: str | None = None  # the address of a Dask scheduler, which then does the work
     progress: Progress = no_progress
+    # Whether a worker process first imports the caller's script, which then needs a main guard.
+    imports_script: bool = True
 
     @property
     def workers(self) -> int:
@@ -54,7 +56,7 @@ class Runner:
         if busy_workers <= 1:
             yield from _map_in_turn(work, items)
         elif processes:
-            yield from _map_on_processes(work, items, busy_workers)
+            yield from _map_on_processes(work, items, busy_workers, self.imports_script)
         else:
             yield from _map_on_threads(work, items, self.workers)
 
@@ -82,14 +84,21 @@ def _map_on_threads(
 
 
 def _map_on_processes(
-    work: Callable[[_Item], _Result], items: Sequence[_Item], workers: int
+    work: Callable[[_Item], _Result], items: Sequence[_Item], workers: int, imports_script: bool
 ) -> Iterator[tuple[_Item, _Result]]:
     import multiprocessing
     from concurrent.futures import ProcessPoolExecutor
 
+    from survboot.parallel.without_script import ContextWithoutScript
+
+    if multiprocessing.current_process().daemon:
+        # A worker of the caller's own pool may start no process.
+        yield from _map_in_turn(work, items)
+        return
     if sys.platform == "win32":
         workers = min(workers, _MOST_WINDOWS_PROCESSES)
-    context = multiprocessing.get_context("spawn")  # forking is unsafe once polars has threads
+    # Both spawn their processes, since forking is unsafe once polars has threads.
+    context = multiprocessing.get_context("spawn") if imports_script else ContextWithoutScript()
     earlier_children = set(multiprocessing.active_children())
     # Each process receives the work once, as it starts, and after that only the items.
     executor = ProcessPoolExecutor(workers, context, _install, (work,))

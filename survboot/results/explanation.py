@@ -16,6 +16,7 @@ from survboot.results.estimates import estimate
 from survboot.results.explanation_remarks import NEGATIVE_PARTS, remarks_on_design
 from survboot.results.first_stage_labels import OTHER_STRATA, FirstStageLabels
 from survboot.results.linearised_file import LinearisedColumns, check_can_be_saved
+from survboot.results.notebook import notebook_table
 from survboot.results.picked_results import PickedResult, is_picked, locate_results, with_only
 from survboot.results.rows import ROW_KEYS, Row, name_row, rows_to_frame
 from survboot.results.variance_sources import variance_sources
@@ -59,14 +60,29 @@ class ExplainedResult:
 
 @dataclass
 class Explanation:
-    """`design`, `warnings`, `provenance` and `remarks` are as in the JSON output."""
+    """The parts of each variance, as `explain` returns them.
+
+    Attributes:
+        design: The design as it was understood, as in the JSON output.
+        warnings: The `code` and `message` of each warning.
+        provenance: The version, the data's hash, and the design with its defaults filled in.
+        remarks: What to know of this design, to read its parts.
+        suppressed: How many results are left out under `publish.suppress`.
+
+    Examples:
+        >>> import survboot
+        >>> data, design = "examples/schools.csv", "examples/schools.yaml"
+        >>> why = survboot.explain(data, design, only="tested")
+        >>> why.suppressed
+        0
+    """
 
     results: list[ExplainedResult] = field(repr=False)
     design: dict[str, Any]
     warnings: list[dict[str, str]]
     provenance: dict[str, Any]
-    remarks: list[str]  # what to know of this design, to read its parts
-    suppressed: int  # how many results are left out under `publish.suppress`
+    remarks: list[str]
+    suppressed: int
     labels: Labels = field(repr=False)
     linearised: LinearisedColumns | None = field(repr=False)  # z, if it was asked for
     # No rows, and the columns that tell results apart.
@@ -74,12 +90,28 @@ class Explanation:
 
     @property
     def rows(self) -> list[Row]:
-        """Return the rows of the estimates that are explained."""
+        """Return the rows of the estimates that are explained.
+
+        Examples:
+            >>> import survboot
+            >>> data, design = "examples/schools.csv", "examples/schools.yaml"
+            >>> why = survboot.explain(data, design, only="tested")
+            >>> [row["variable"] for row in why.rows]
+            ['tested']
+        """
         return [result.row for result in self.results]
 
     @property
     def parts(self) -> list[Row]:
-        """Return the parts as in the JSON output."""
+        """Return the parts as in the JSON output.
+
+        Examples:
+            >>> import survboot
+            >>> data, design = "examples/schools.csv", "examples/schools.yaml"
+            >>> why = survboot.explain(data, design, only="tested")
+            >>> why.parts[0]["part"], why.parts[0]["label"]
+            ('source', 'sampling')
+        """
         parts = []
         for result in self.results:
             keys = _keys_of(result.row)
@@ -88,7 +120,15 @@ class Explanation:
 
     @property
     def frame(self) -> pl.DataFrame:
-        """Return the parts as in the CSV output."""
+        """Return the parts as in the CSV output.
+
+        Examples:
+            >>> import survboot
+            >>> data, design = "examples/schools.csv", "examples/schools.yaml"
+            >>> why = survboot.explain(data, design, only="tested")
+            >>> why.frame.columns[-4:]
+            ['part', 'label', 'variance', 'share']
+        """
         keys = self._no_results
         if self.results:
             keys = rows_to_frame([_keys_of(row) for row in self.rows])
@@ -102,7 +142,15 @@ class Explanation:
         return keys[np.repeat(np.arange(len(counts)), counts)].hstack(columns)
 
     def to_dict(self) -> dict[str, Any]:
-        """Return the JSON output. Its `results` are those of `z_1`, `z_2`, …, in order."""
+        """Return the JSON output. Its `results` are those of `z_1`, `z_2`, …, in order.
+
+        Examples:
+            >>> import survboot
+            >>> data, design = "examples/schools.csv", "examples/schools.yaml"
+            >>> why = survboot.explain(data, design, only="tested")
+            >>> why.to_dict()["parts"] == why.parts
+            True
+        """
         return {
             "format_version": FORMAT_VERSION,
             "parts": self.parts,
@@ -112,6 +160,9 @@ class Explanation:
             "results": [_summary_of(result) for result in self.results],
             "remarks": self.remarks,
         }
+
+    def _repr_html_(self) -> str:
+        return notebook_table(self.frame, self.warnings, remarks=self.remarks)
 
 
 def _keys_of(row: Row) -> Row:

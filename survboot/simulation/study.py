@@ -4,18 +4,20 @@ import hashlib
 import json
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import polars as pl
 
 from survboot import limits
 from survboot.arrays.partition import spans_of
 from survboot.design.margins import margin_files, with_margins
 from survboot.errors import Notes, SurvbootError
 from survboot.parallel.runner import Runner
-from survboot.results.rows import Row, in_order
+from survboot.results.notebook import notebook_table
+from survboot.results.rows import Row, in_order, rows_to_frame
 from survboot.simulation.checks import check_estimates
 from survboot.simulation.known_totals import with_other_frames
 from survboot.simulation.progress import Journal
@@ -46,16 +48,52 @@ class LoadedStudy:
 class StudyResults:
     """The results of a study, with a row for each method and estimate.
 
-    The caller removes the `journal` once it has written the results.
+    Attributes:
+        rows: The results, as in the JSON output.
+        warnings: The `code` and `message` of each warning.
+        provenance: The versions, the population's hash, and the study with its defaults filled in.
+        journal: The file from which the study could resume. Whoever calls `run_study` removes it
+            once the results are safe, as `simulate` does.
+
+    Examples:
+        >>> import survboot
+        >>> path = "examples/studies/apipop.yaml"
+        >>> study = survboot.simulate(path, runs=2, truth_runs=2, jobs=1)
+        >>> study.rows[0]["method"], study.rows[0]["runs"]
+        ('reweighted', 2)
     """
 
     rows: list[Row]
     warnings: list[dict[str, str]]
     provenance: dict[str, Any]
-    journal: Journal
+    journal: Journal = field(repr=False, compare=False)
+
+    @property
+    def frame(self) -> pl.DataFrame:
+        """Return the rows as in the CSV output.
+
+        Examples:
+            >>> import survboot
+            >>> path = "examples/studies/apipop.yaml"
+            >>> study = survboot.simulate(path, runs=2, truth_runs=2, jobs=1)
+            >>> study.frame.height
+            8
+        """
+        return rows_to_frame(self.rows)
+
+    def _repr_html_(self) -> str:
+        return notebook_table(self.frame, self.warnings)
 
     def to_dict(self) -> dict[str, Any]:
-        """Return the results in the form of the JSON output."""
+        """Return the results in the form of the JSON output.
+
+        Examples:
+            >>> import survboot
+            >>> path = "examples/studies/apipop.yaml"
+            >>> study = survboot.simulate(path, runs=2, truth_runs=2, jobs=1)
+            >>> list(study.to_dict())
+            ['format_version', 'results', 'warnings', 'provenance']
+        """
         return {
             "format_version": FORMAT_VERSION,
             "results": self.rows,
