@@ -216,7 +216,7 @@ def _sides(estimand: Estimand, estimates: Array) -> _Sides:
 def _compare_by_replicates(
     figures: RowVariances, estimand: Estimand, rows: slice, shares: _Shares, changed: Array
 ) -> None:
-    """Give the comparisons of changed quantiles their variance.
+    """Give the comparisons of changed quantiles their variance, and their naive one.
 
     Two quantiles are taken to be correlated as the replicates of their shares are.
     """
@@ -227,12 +227,13 @@ def _compare_by_replicates(
     deviations *= divide(1, np.linalg.norm(deviations, axis=0), 0)
     correlation = (deviations[:, compared] * deviations[:, baseline]).sum(axis=0)
 
-    se = np.sqrt(figures.variance[rows])
-    one = by_compared * se[compared]
-    other = by_baseline * se[baseline]
-    variance = np.maximum(one**2 + other**2 + 2 * correlation * one * other, 0)
     has_changed_side = (changed[compared] | changed[baseline]) & (baseline >= 0)
-    np.copyto(figures.variance[rows][len(changed) :], variance, where=has_changed_side)
+    for variances in (figures.variance, figures.naive_variance):
+        se = np.sqrt(variances[rows])
+        one = by_compared * se[compared]
+        other = by_baseline * se[baseline]
+        variance = np.maximum(one**2 + other**2 + 2 * correlation * one * other, 0)
+        np.copyto(variances[rows][len(changed) :], variance, where=has_changed_side)
 
 
 def _compare_by_covariances(
