@@ -1,8 +1,10 @@
-"""The columns of a model: numeric predictors as they are, and categorical ones as indicators."""
+"""The columns of a model: numeric predictors, indicators of categorical ones, and interactions."""
 
 from collections.abc import Mapping, Sequence
 from copy import copy
 from functools import reduce
+from itertools import product
+from math import prod
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +13,7 @@ from survboot import limits
 from survboot.arrays import Array
 from survboot.design.columns import Columns
 from survboot.design.variable import Variable, read_variable
-from survboot.errors import Problems
+from survboot.errors import Problems, SurvbootError
 from survboot.spec.weighting import Predicting
 
 _BYTES_PER_VALUE = 40.0  # a float in the model matrix, and in the copies that a fit makes
@@ -72,6 +74,34 @@ def _product(parts: Sequence[TermPart], values: Mapping[str, Array]) -> Array:
     return reduce(np.multiply, columns)
 
 
+def _crossed(terms_of_parts: Sequence[Sequence[Term]]) -> list[Term]:
+    """Return an interaction's terms. As in R, the level of its first part changes fastest."""
+    crossed = []
+    for backwards in product(*reversed(terms_of_parts)):
+        terms = backwards[::-1]
+        parts = tuple(term.parts[0] for term in terms)
+        crossed.append(Term(parts, ":".join(term.label for term in terms)))
+    return crossed
+
+
+class Levels(NamedTuple):
+    """A categorical predictor's levels, the reference first: their values, and their labels."""
+
+    values: Array
+    labels: Sequence[str]
+
+    def with_reference(self, label: str) -> "Levels":
+        """Return the same levels with that one first, and the others in their order."""
+        first = self.labels.index(label)
+        order = [first, *(place for place in range(len(self.labels)) if place != first)]
+        return Levels(self.values[order], [self.labels[place] for place in order])
+
+    def indicators(self, name: str) -> list[Term]:
+        """Return a term of the predictor `name` for each level but the reference."""
+        others = zip(self.values[1:], self.labels[1:])
+        return [Term.of(name, value, f"{name}={label}") for value, label in others]
+
+
 class Predictors:
     """The columns of a model over some rows, without its intercept.
 
@@ -98,6 +128,8 @@ class Predictors:
     ) -> None:
         self._categorical = spec.categorical
         self._key = f"{key}.predictors"
+        self._interactions = spec.interactions
+        self._key_of_interactions = f"{key}.interactions"
         self.varying = [name for name in spec.predictors if name in imputed]
         self.distance_scale: dict[str, float | Array] = {}
         self.size: Variable | None = None
@@ -110,6 +142,7 @@ class Predictors:
                     self._refuse_missing(name, variable.missing, columns, rows, remedy)
                 self.variables[name] = variable
         problems.stop_if_any()
+        self._require_lower_interactions()
         self.terms = self._terms(rows)
 
     def _read(self, name: str, columns: Columns, imputed: Mapping[str, Variable]) -> Variable:
@@ -125,20 +158,62 @@ class Predictors:
             columns.refuse_missing(name, self._key, columns.among(rows, missing), remedy)
 
     def _terms(self, rows: Array) -> list[Term]:
-        terms: list[Term] = []
-        for name, variable in self.variables.items():
-            if not self.is_categorical(name):
-                terms.append(Term.of(name, None, name))
-                continue
-            levels, labels = variable.levels(rows)
-            limits.check_columns(len(terms) + len(levels), self._key)
-            # The first level is the reference, and gets no indicator.
-            for level, label in zip(levels[1:], labels[1:]):
-                terms.append(Term.of(name, level, f"{name}={label}"))
-        limits.check_columns(len(terms) + 1, self._key)
-        memory = _BYTES_PER_VALUE * len(terms) * len(rows)
-        limits.check_memory(memory, self._key, "Use fewer predictors.")
+        return self.terms_for(self.levels(rows), len(rows))
+
+    def levels(self, rows: Array) -> dict[str, Levels]:
+        """Return the levels that each categorical predictor has in some rows."""
+        return {
+            name: Levels(*variable.levels(rows))
+            for name, variable in self.variables.items()
+            if self.is_categorical(name)
+        }
+
+    def terms_for(self, levels: Mapping[str, Levels], size: int) -> list[Term]:
+        """Return the columns of a model of `size` rows: the predictors', then the interactions'.
+
+        The first of a predictor's `levels` is the reference, and gets no indicator.
+        """
+        terms_of: dict[str, list[Term]] = {}
+        count = 0
+        for name in self.variables:
+            if name in levels:
+                limits.check_columns(count + len(levels[name].labels), self._key)
+                terms_of[name] = levels[name].indicators(name)
+            else:
+                terms_of[name] = [Term.of(name, None, name)]
+            count += len(terms_of[name])
+        limits.check_columns(count + 1, self._key)
+        for parts in self._interactions:
+            count += prod(len(terms_of[name]) for name in parts)
+            limits.check_columns(count + 1, self._key_of_interactions)
+        limits.check_memory(_BYTES_PER_VALUE * count * size, self._key, "Use fewer predictors.")
+
+        terms = [term for own_terms in terms_of.values() for term in own_terms]
+        for parts in self._interactions:
+            terms += _crossed([terms_of[name] for name in parts])
         return terms
+
+    def _require_lower_interactions(self) -> None:
+        """Refuse an interaction whose model would depend on which level is the reference.
+
+        With `sex`, the product of x and z is fitted for every level but the reference. That level
+        gets its own only from the interaction of x and z.
+        """
+        listed = {frozenset(parts) for parts in self._interactions}
+        for parts in self._interactions:
+            lower = [
+                [other for other in parts if other != name]
+                for name in parts
+                if self.is_categorical(name)
+            ]
+            lacking = [each for each in lower if len(each) > 1 and frozenset(each) not in listed]
+            if lacking:
+                to_add = ", ".join(f"[{', '.join(each)}]" for each in lacking)
+                raise SurvbootError(
+                    f"{self._key_of_interactions}: `{':'.join(parts)}` needs the interactions "
+                    "within it, or the model would depend on which level is the reference. "
+                    f"Add {to_add}."
+                )
 
     @property
     def values(self) -> dict[str, Array]:

@@ -11,7 +11,7 @@ from survboot.chain.unit_rows import first_rows_of_units
 from survboot.design.aligned_domains import AlignedDomains
 from survboot.design.columns import FILL_OR_EXCLUDE
 from survboot.design.domains import Domains, NoRowMeetsWhere
-from survboot.design.predictors import Predictors, Term
+from survboot.design.predictors import Levels, Predictors, Term
 from survboot.design.variable import Variable, read_variable
 from survboot.errors import SurvbootError
 from survboot.estimands.shared_levels import ImplicateSample
@@ -118,19 +118,13 @@ class SubjectReader:
         remedy = None if domains.varies else FILL_OR_EXCLUDE
         rows = domains.cells.rows
         predictors = Predictors(self.request, self.key, data.columns, rows, data.completed, remedy)
-        terms = []
-        for name, variable in predictors.variables.items():
-            own_terms = [term for term in predictors.terms if term.variables == (name,)]
-            shared = None
-            if predictors.is_categorical(name):
-                shared = self._levels_of_implicates(name, self.request.where)
-            if shared is None:
-                terms += own_terms
-                continue
-            # The first level is the reference, and gets no indicator.
-            levels = _values_of_levels(shared, variable, rows)
-            for level, label in zip(levels[1:], shared[1:]):
-                terms.append(Term.of(name, level, f"{name}={label}"))
+        levels = predictors.levels(rows)
+        for name in levels:
+            shared = self._levels_of_implicates(name, self.request.where)
+            if shared is not None:
+                values = _values_of_levels(shared, predictors.variables[name], rows)
+                levels[name] = Levels(values, shared)
+        terms = predictors.terms_for(levels, len(rows))
         return Subject(self.request, terms, sizes=domains.sizes())
 
     def _levels_of_implicates(self, name: str, where: str | None) -> list[str] | None:

@@ -47,14 +47,14 @@ def derivatives_of_fitted(fit: "LinearFit", inputs: MovingInputs, of: Hashable) 
 def _of_fitted_values(
     fit: "LinearFit", inputs: MovingInputs, coefficients: Quantity
 ) -> dict[Hashable, Sparse | Array]:
-    """Return the derivatives of μ: x by the coefficients, and β by the predictors."""
+    """Return the derivatives of μ: x by the coefficients, and βᵀ∂x by the predictors."""
     gaps = fit.classes.gaps
     size = len(fit.classes.is_gap)
     x = fit.regressors.sparse_columns(gaps, fit.regressors.at_gaps)
     by: dict[Hashable, Sparse | Array] = {coefficients: _sums_by_rows(gaps, x, size).T.tocsr()}
-    for name, column, scale in _moving_predictors(fit, inputs):
+    for name in _moving_predictors(fit, inputs):
         by[name] = np.zeros(size)
-        by[name][gaps.rows] = gaps.spread(fit.coefficients[:, 0, column] * scale)
+        by[name][gaps.rows] = _slope_of_fitted(fit, gaps, fit.regressors.slopes(gaps, name))
     return by
 
 
@@ -72,19 +72,20 @@ def _of_equations(fit: "LinearFit", inputs: MovingInputs) -> dict[Hashable, Spar
         h = regressors.sparse_columns(respondents, regressors.at_respondents)
         return (column * multiplier for column in h)
 
-    def by_predictor(column: int, scale: Array) -> Iterator[Array]:
-        through_residual = -d * respondents.spread(fit.coefficients[:, 0, column] * scale)
+    def by_predictor(name: str) -> Iterator[Array]:
+        of_columns = regressors.slopes(respondents, name)
+        through_residual = -d * _slope_of_fitted(fit, respondents, of_columns)
         for equation, slopes in enumerate(h_times(through_residual)):
-            if equation == column:  # This element of h is the predictor itself.
-                slopes += d * e * respondents.spread(scale)
+            if equation in of_columns:  # This element of h holds the predictor.
+                slopes += d * e * of_columns[equation]
             yield slopes
 
     by = {inputs.fit_weights: _sums_by_rows(respondents, h_times(e), size)}
     like_answers = [name for name in (inputs.answers, inputs.errors) if name is not None]
     if like_answers:
         by |= dict.fromkeys(like_answers, _sums_by_rows(respondents, h_times(d), size))
-    for name, column, scale in _moving_predictors(fit, inputs):
-        by[name] = _sums_by_rows(respondents, by_predictor(column, scale), size)
+    for name in _moving_predictors(fit, inputs):
+        by[name] = _sums_by_rows(respondents, by_predictor(name), size)
     return by
 
 
@@ -108,10 +109,17 @@ def _inverse_of_slope(fit: "LinearFit") -> Array:
     return inverse
 
 
-def _moving_predictors(fit: "LinearFit", inputs: MovingInputs) -> Iterator[tuple[str, int, Array]]:
-    """Yield each one's name and column, and what multiplies it in each class to give the column."""
-    for column, term in enumerate(fit.regressors.terms, 1):
-        ((name, level),) = term.parts
-        if name in inputs.variables:
-            assert level is None
-            yield name, column, fit.regressors.scale_of(column)
+def _moving_predictors(fit: "LinearFit", inputs: MovingInputs) -> list[str]:
+    """Return the predictors that move, which are all numeric."""
+    parts = [part for term in fit.regressors.terms for part in term.parts]
+    moving = [part for part in parts if part.variable in inputs.variables]
+    assert all(part.level is None for part in moving)
+    return list(dict.fromkeys(part.variable for part in moving))
+
+
+def _slope_of_fitted(fit: "LinearFit", members: Partition, slopes: dict[int, Array]) -> Array:
+    """Return βᵀ∂x at each entry, given the derivatives ∂x of the columns that hold a predictor."""
+    total = np.zeros(len(members))
+    for column, slope in slopes.items():
+        total += members.spread(fit.coefficients[:, 0, column]) * slope
+    return total

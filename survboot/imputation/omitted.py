@@ -104,8 +104,11 @@ class OmittedColumnTest:
         variance = self._design_variance(self._respondents.rows, terms)
         return bool(terms.sum() ** 2 > critical_value * variance)
 
-    def errors_by_value(self, column: Array) -> Array | None:
-        """Return the errors that a numeric column reveals. It is by row, and NaN where missing."""
+    def errors_by_value(self, column: Array, tests: int = 1) -> Array | None:
+        """Return the errors that a numeric column reveals. It is by row, and NaN where missing.
+
+        `tests` counts the columns of the same relation, this one included.
+        """
         respondents = self._respondents
         is_known = ~np.isnan(respondents.pick(column))
         x = np.nan_to_num(respondents.pick(column))
@@ -116,7 +119,7 @@ class OmittedColumnTest:
 
         scores = self._residuals @ (w * z)
         model_variances = self._variances @ respondents.dot(w * z, w * z)
-        critical_value = self._critical_value(1)
+        critical_value = self._critical_value(tests)
         matters = scores**2 > critical_value * model_variances
         for response in np.flatnonzero(matters).tolist():
             matters[response] = self._significant_by_design(z, response, critical_value)

@@ -47,8 +47,8 @@ class Regressors:
             self.terms = [*self.terms, _WEIGHT_TERM]
             self._values[_WEIGHT_TERM.variables[0]] = classes.weights
 
-        # For each column of an indicator, its level in each class, where the classes differ.
-        self._own_levels: dict[int, Array] = {}
+        # For each variable and level, what it stands for in each class, where the classes differ.
+        self._own_levels: dict[str, dict[float, Array]] = {}
         if classes.waves_apart:
             self._number_levels_within_classes()
 
@@ -80,9 +80,17 @@ class Regressors:
         at_gaps = self._matrix(self.classes.gaps, current)
         return at_respondents, at_gaps
 
-    def scale_of(self, column: int) -> Array:
-        """Return what multiplies a column's predictor in each class, which is 0 where inactive."""
-        return self._scale[column]
+    def slopes(self, members: Partition, name: str) -> dict[int, Array]:
+        """Return the derivatives (entries,) by a numeric predictor of the columns that hold it.
+
+        They are keyed by column, and are 0 in a class where the column is inactive.
+        """
+        by_entry = self._by_entry(members, {})
+        return {
+            column: members.spread(self._scale[column]) * term.slope(name, by_entry)
+            for column, term in enumerate(self.terms, 1)
+            if name in term.variables
+        }
 
     def sparse_columns(self, members: Partition, matrix: Array) -> Iterator[Array]:
         """Yield the columns that have a coefficient, with the indicators not centred.
@@ -119,25 +127,31 @@ class Regressors:
         return matrix
 
     def _raw_matrix(self, members: Partition, current: Mapping[str, Array]) -> Array:
+        return model_matrix(self.terms, self._by_entry(members, current), len(members))
+
+    def _by_entry(self, members: Partition, current: Mapping[str, Array]) -> dict[str, Array]:
+        """Return the predictors' values (…, entries), with each class's own numbering of levels."""
         by_entry = {
             name: members.pick(current.get(name, in_full_sample))
             for name, in_full_sample in self._values.items()
         }
-        matrix = model_matrix(self.terms, by_entry, len(members))
-        for column, levels in self._own_levels.items():
-            values = by_entry[self.terms[column - 1].variables[0]]
-            matrix[..., column, :] = values == members.spread(levels)
-        return matrix
+        for name, own_levels in self._own_levels.items():
+            renumbered = np.full(by_entry[name].shape, np.nan)
+            for level, in_each_class in own_levels.items():
+                renumbered[by_entry[name] == members.spread(in_each_class)] = level
+            by_entry[name] = renumbered
+        return by_entry
 
     def _number_levels_within_classes(self) -> None:
         """Give the indicators of each variable a class's second level, its third, and so on."""
-        columns_of_variable: dict[str, list[int]] = {}
-        for column, term in enumerate(self.terms, 1):
-            if term.has_level:
-                columns_of_variable.setdefault(term.variables[0], []).append(column)
-        for name, columns in columns_of_variable.items():
-            levels = _levels_as_they_occur(self.classes, self._values[name], 1 + len(columns))
-            self._own_levels.update(zip(columns, levels[1:]))
+        levels_of_variable: dict[str, list[float]] = {}
+        for term in self.terms:
+            name, level = term.parts[0]
+            if len(term.parts) == 1 and level is not None:
+                levels_of_variable.setdefault(name, []).append(level)
+        for name, levels in levels_of_variable.items():
+            by_class = _levels_as_they_occur(self.classes, self._values[name], 1 + len(levels))
+            self._own_levels[name] = dict(zip(levels, by_class[1:]))
 
     def _standardise(self, members: Partition, matrix: Array) -> None:
         """Centre and scale a matrix in place, since it can be large."""

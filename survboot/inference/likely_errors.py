@@ -1,5 +1,7 @@
 """The imputed values as they would likely be, if their model had a column that it leaves out."""
 
+from itertools import product
+from math import prod
 from typing import NamedTuple
 
 import numpy as np
@@ -19,15 +21,22 @@ _GOLDEN_RATIO = 0.618034  # Its multiples spread evenly from 0 to 1, and need no
 
 
 class Relation(NamedTuple):
-    """What a result relates an imputed variable to: a column, crossed columns or a condition."""
+    """What a result relates an imputed variable to: a column, crossed columns or a condition.
+
+    It may also be the interaction of `names`, of which those in `categorical` have levels.
+    """
 
     names: tuple[str, ...]
     has_levels: bool
     where: str | None = None
+    is_interaction: bool = False
+    categorical: tuple[str, ...] = ()
 
     @property
     def label(self) -> str:
         """Return its name in a warning."""
+        if self.is_interaction:
+            return ":".join(self.names)
         return self.where or " × ".join(self.names)
 
 
@@ -95,10 +104,49 @@ class LikelyErrors:
             return residuals.errors_by_level(np.where(is_true, 0, -1), 1)
         if relation.has_levels:
             return residuals.errors_by_level(*self._crossed_codes(relation.names))
+        if relation.is_interaction:
+            return self._errors_by_interaction(relation, residuals, method.classes.rows)
         (other,) = relation.names
-        if other in self.first_sample:
-            return residuals.errors_by_value(self.first_sample[other])
-        return residuals.errors_by_value(data.columns.numbers(other, ""))
+        return residuals.errors_by_value(self._numbers(other))
+
+    def _numbers(self, name: str) -> Array:
+        if name in self.first_sample:
+            return self.first_sample[name]
+        return self._data.columns.numbers(name, "")
+
+    def _errors_by_interaction(
+        self, relation: Relation, residuals: OmittedColumnTest, rows: Array
+    ) -> Array | None:
+        """Test each product of the parts' columns, and add up the errors that they reveal.
+
+        The columns are centred over the model's `rows`, so that a product says little about its
+        parts alone.
+        """
+        columns_of_parts = [self._centred_columns(name, relation, rows) for name in relation.names]
+        count = prod(len(columns) for columns in columns_of_parts)
+        total = None
+        for columns in product(*columns_of_parts):
+            errors = residuals.errors_by_value(np.prod(columns, axis=0), tests=count)
+            if errors is not None:
+                total = errors if total is None else total + errors
+        return total
+
+    def _centred_columns(self, name: str, relation: Relation, rows: Array) -> list[Array]:
+        """Return an interaction's part as columns that are uncorrelated, and NaN where missing.
+
+        Each level is set against those before it (Helmert's contrasts, by the levels' sizes).
+        """
+        if name not in relation.categorical:
+            values = self._numbers(name)
+            known = values[rows][~np.isnan(values[rows])]
+            return [values - known.mean()] if len(known) else []
+        codes, count = self._crossed_codes((name,))
+        sizes = np.bincount(codes[rows] + 1, minlength=count + 1)[1:]
+        columns = []
+        for level in np.flatnonzero(sizes)[1:]:
+            contrast = (codes == level) - (codes < level) * sizes[level] / sizes[:level].sum()
+            columns.append(np.where(codes < 0, np.nan, contrast))
+        return columns
 
     def _residuals_of(self, name: str, method: ImputationMethod) -> OmittedColumnTest:
         if (name, method) not in self._residuals:
@@ -151,6 +199,11 @@ def _is_in_model(relation: Relation, method: ImputationMethod) -> bool:
     rule = method.classes.rule
     if set(relation.names) <= set(rule.classes):
         return True
+    if relation.is_interaction:
+        # Each class has a fit of its own, so the classes interact with every term.
+        within_class = {name for name in relation.names if name not in rule.classes}
+        terms = [*rule.interactions, *((name,) for name in rule.predictors)]
+        return any(within_class == set(parts) for parts in terms)
     if len(relation.names) != 1:
         return False
     (name,) = relation.names

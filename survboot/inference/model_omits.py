@@ -27,6 +27,7 @@ class Omission(NamedTuple):
     variable: str
     column: str
     bias: Array
+    is_interaction: bool = False
 
     def biased_rows(self, estimate: Array, se: Array) -> Array:
         """Mark the rows whose bias is over half their standard error, and more than rounding."""
@@ -55,7 +56,7 @@ def find_omissions(tabulation: Tabulation) -> list[Omission]:
                 as_corrected = _result(estimand, derived, changed, survey)
                 bias = np.zeros(tabulation.size)
                 bias[rows] = np.nan_to_num(as_imputed - as_corrected)
-                omissions.append(Omission(name, relation.label, bias))
+                omissions.append(Omission(name, relation.label, bias, relation.is_interaction))
     return omissions
 
 
@@ -66,7 +67,12 @@ def name_omissions(omissions: Sequence[Omission]) -> list[str]:
         columns = columns_of_variable.setdefault(omission.variable, [])
         if omission.column not in columns:
             columns.append(omission.column)
-    return [f"that of `{name}` lacks {quoted(each)}" for name, each in columns_of_variable.items()]
+    lacking_interaction = {omission.variable for omission in omissions if omission.is_interaction}
+    return [
+        f"that of `{name}` lacks {quoted(columns)}"
+        + (" (a name with `:` goes under `interactions`)" if name in lacking_interaction else "")
+        for name, columns in columns_of_variable.items()
+    ]
 
 
 def _prorated_again(name: str, corrected: Array, values: Values, survey: FittedSurvey) -> Values:
@@ -117,12 +123,20 @@ def _relations_of_leaf(estimand: Estimand, name: str, survey: FittedSurvey) -> I
             return False
         return entry not in survey.order.imputations_behind(names, directly=True)
 
-    for other in estimand.names:
-        if not other or not is_apart(other):
-            continue
+    def has_levels(other: str) -> bool:
         is_counted = estimand.statistic.of_levels and other == estimand.name
-        has_levels = is_counted or other in request.categorical or not _is_numeric(other, survey)
-        yield Relation((other,), has_levels)
+        return is_counted or other in request.categorical or not _is_numeric(other, survey)
+
+    for other in estimand.names:
+        if other and is_apart(other):
+            yield Relation((other,), has_levels(other))
+    for parts in request.interactions:
+        # An imputed outcome needs the interaction itself. An imputed part needs that of the outcome
+        # with the other parts.
+        others = tuple(other for other in (estimand.name, *parts) if is_apart(other))
+        if len(others) == len(parts):
+            with_levels = tuple(other for other in others if has_levels(other))
+            yield Relation(others, False, is_interaction=True, categorical=with_levels)
     by = tuple(column for column in request.by if is_apart(column))
     for column in by:
         yield Relation((column,), has_levels=True)

@@ -265,6 +265,7 @@ def _rules(imputed: ImputedVariable, name: str) -> list[Description]:
         {
             "method": rule.method,
             "predictors": list(rule.predictors),
+            "interactions": [list(parts) for parts in rule.interactions],
             "classes": list(rule.classes),
             "from": rule.from_,
             "filled": count,

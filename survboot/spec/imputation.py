@@ -22,6 +22,7 @@ MULTIPLE_METHODS = ["normal", "logistic", "pmm"]
 _DONOR_METHODS = ("hot-deck", "nearest")
 _DRAWING_WITHIN_BOUNDS = (*_DONOR_METHODS, "random-regression", "pmm", "normal")
 _WITHOUT_PREDICTORS = ("mean", "hot-deck", "cluster-mean")
+_WITHOUT_INTERACTIONS = (*_WITHOUT_PREDICTORS, "ratio", "nearest", "copy")
 _WITHOUT_WEIGHT_AS_PREDICTOR = ("ratio", "cluster-mean", "copy", *_DONOR_METHODS)
 
 
@@ -33,6 +34,15 @@ class Rule(Predicting):
     fit_weights: Literal["survey", "none", "predictor"] = "survey"
     from_: Name | None = Field(default=None, alias="from")  # the column that `copy` takes
     scale_by: Name | None = None  # a size, by which a donor's values are scaled to the gap
+
+    def _require_room_for_interactions(self) -> None:
+        if self.method in _WITHOUT_INTERACTIONS:
+            regression = "random-regression" if self.method in _DONOR_METHODS else "regression"
+            raise ValueError(
+                f"`{self.method}` takes no `interactions`. Put categories under `classes`, which "
+                f"are crossed and each get their own fit or donors; or use `{regression}`."
+            )
+        super()._require_room_for_interactions()
 
     @model_validator(mode="after")
     def _predictors_suit_method(self) -> Self:

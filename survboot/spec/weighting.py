@@ -5,6 +5,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Discriminator, Field, Tag, model_validator
 
+from survboot.errors import quoted
 from survboot.spec.condition import columns_in
 from survboot.spec.fields import (
     Bounds,
@@ -43,6 +44,39 @@ class Predicting(Model):
 
     predictors: Names = ()
     categorical: Names = ()
+    # Each lists two or more predictors, whose product enters the model too.
+    interactions: Annotated[tuple[Names, ...], BeforeValidator(listed)] = ()
+
+    @property
+    def interaction_names(self) -> list[str]:
+        """The name of each interaction, such as `age:sex`."""
+        return [":".join(parts) for parts in self.interactions]
+
+    def _require_room_for_interactions(self) -> None:
+        if not self.predictors:
+            raise ValueError(
+                "`interactions` are products of a model's `predictors`, and there are none. Add "
+                "them, or remove the key: `classes` and `by` are crossed anyway."
+            )
+
+    @model_validator(mode="after")
+    def _interactions_are_of_predictors(self) -> Self:
+        if self.interactions:
+            self._require_room_for_interactions()
+        for parts in self.interactions:
+            if len(parts) < 2:
+                raise ValueError(
+                    "an entry under `interactions` lists two or more predictors, and one has "
+                    f"{quoted(parts) or 'none'}. Give a list of lists, as in [[age, sex]]."
+                )
+            if others := [name for name in parts if name not in self.predictors]:
+                raise ValueError(
+                    f"`interactions` names {quoted(others)}, which `predictors` lacks. Add each "
+                    "part of an interaction to `predictors`."
+                )
+            if sum(set(parts) == set(other) for other in self.interactions) > 1:
+                raise ValueError(f"`interactions` repeats `{':'.join(parts)}`. List it once.")
+        return self
 
     @model_validator(mode="after")
     def _categorical_are_predictors(self) -> Self:

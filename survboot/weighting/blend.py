@@ -13,7 +13,7 @@ from survboot.arrays.derivatives import FACTOR, Derivative
 from survboot.design.conditions import read_flag
 from survboot.errors import SurvbootError
 from survboot.spec import weighting as spec
-from survboot.weighting.propensity import Propensity
+from survboot.weighting.propensity import Propensity, phrase_of_interactions
 from survboot.weighting.step import StepInput, WeightingStep
 
 
@@ -58,10 +58,11 @@ class Blending(WeightingStep):
 
     @staticmethod
     def phrase(settings: Mapping[str, Any]) -> str:
-        return "adjusted to blend a convenience sample with the probability sample"
+        text = "adjusted to blend a convenience sample with the probability sample"
+        return text + phrase_of_interactions(settings)
 
     def describe(self, before: Array, after: Array) -> dict[str, Any]:
-        return {"convenience_rows": int(self._model.flag.sum())}
+        return {"convenience_rows": int(self._model.flag.sum())} | self._model.description
 
     def explain_failure(self, ratio: Array) -> str:
         return self._model.separation_message

@@ -20,7 +20,7 @@ from survboot.design.columns import Columns
 from survboot.design.conditions import read_flag
 from survboot.errors import Notes, Problems, SurvbootError, counted, shorten
 from survboot.spec import weighting as spec
-from survboot.weighting.propensity import Propensity
+from survboot.weighting.propensity import Propensity, phrase_of_interactions
 from survboot.weighting.responding_units import RespondingUnits, as_typed
 from survboot.weighting.step import (
     MISSING_VALUE_REMEDY,
@@ -144,7 +144,7 @@ class NonresponseAdjustment(WeightingStep):
 
     @staticmethod
     def phrase(settings: Mapping[str, Any]) -> str:
-        text = "adjusted for unit nonresponse"
+        text = "adjusted for unit nonresponse" + phrase_of_interactions(settings)
         if settings.get("per"):
             text += (
                 f", with each {' and '.join(settings['per'])} counted once in the response rates"
@@ -283,6 +283,9 @@ class _AdjustmentByPropensity(NonresponseAdjustment):
         self.classes = Partition.whole(np.flatnonzero(self.has_weight))
         self.coefficients = len(self._model.matrix)
         self.bytes_per_replicate = self._model.matrix.nbytes
+
+    def describe(self, before: Array, after: Array) -> dict[str, Any]:
+        return super().describe(before, after) | self._model.description
 
     def apply(self, ratio: Array, factor: Array) -> tuple[Array, Array]:
         propensity, failed = self._model.probabilities(ratio * self._fit_weights, of_flag=True)

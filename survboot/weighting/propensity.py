@@ -3,8 +3,8 @@
 The nonresponse step models who responded, and the blending step who is in the convenience sample.
 """
 
-from collections.abc import Hashable
-from typing import NamedTuple
+from collections.abc import Hashable, Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -75,10 +75,13 @@ class Propensity:
         self._rows = Partition.whole(rows)
         self.matrix = standardised_matrix(predictors, rows)  # coefficients × modelled rows
         self.flag = flag[rows]
+        self.description = {"interactions": [list(parts) for parts in settings.interactions]}
+        names = [*settings.predictors, *settings.interaction_names]
+        fewer = "`interactions` or `predictors`" if settings.interactions else "`predictors`"
         self.separation_message = (
-            f"{context.key}: the propensity model separates: {quoted(settings.predictors)} predict "
+            f"{context.key}: the propensity model separates: {quoted(names)} predict "
             "the flag perfectly in some rows, so their probabilities are 0 or 1. Merge levels, or "
-            "use fewer `predictors`."
+            f"use fewer {fewer}."
         )
 
     def probabilities(self, weights: Array, of_flag: bool) -> tuple[Array, Array]:
@@ -151,3 +154,11 @@ class Propensity:
         x = self.matrix - np.array([0, *medians])[:, None]
         (information,) = rows.cross_products(weights * probability * (1 - probability), x)
         return _FullSampleFit(x, probability, generalised_inverse(information))
+
+
+def phrase_of_interactions(settings: Mapping[str, Any]) -> str:
+    """Return the words for a step's model in the methods paragraph, or "" without interactions."""
+    interactions = [":".join(parts) for parts in settings.get("interactions", ())]
+    if not interactions:
+        return ""
+    return f" by a logistic model on {', '.join([*settings['predictors'], *interactions])}"
