@@ -52,11 +52,13 @@ def _shared_columns(request: Estimate, variable: str) -> dict[str, Any]:
 
 
 def _predictors_text(request: Estimate) -> str | None:
-    predictors = [
-        f"{name} (categorical)" if name in request.categorical else name
-        for name in request.predictors
-    ]
-    return ", ".join(predictors) or None
+    predictors = []
+    for name in request.predictors:
+        if request.reference and name in request.reference:
+            predictors.append(f"{name} (reference {request.reference[name]})")
+        else:
+            predictors.append(f"{name} (categorical)" if name in request.categorical else name)
+    return ", ".join([*predictors, *request.interaction_names]) or None
 
 
 def _line_text(request: Estimate) -> str | None:

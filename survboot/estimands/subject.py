@@ -9,11 +9,12 @@ from survboot.arrays import Array
 from survboot.chain.full_sample import FullSample
 from survboot.chain.unit_rows import first_rows_of_units
 from survboot.design.aligned_domains import AlignedDomains
+from survboot.design.coding import match_level
 from survboot.design.columns import FILL_OR_EXCLUDE
 from survboot.design.domains import Domains, NoRowMeetsWhere
 from survboot.design.predictors import Levels, Predictors, Term
 from survboot.design.variable import Variable, read_variable
-from survboot.errors import SurvbootError
+from survboot.errors import SurvbootError, suggestion
 from survboot.estimands.shared_levels import ImplicateSample
 from survboot.spec.estimate import Estimate
 from survboot.statistics import STATISTICS
@@ -124,8 +125,28 @@ class SubjectReader:
             if shared is not None:
                 values = _values_of_levels(shared, predictors.variables[name], rows)
                 levels[name] = Levels(values, shared)
+        for name, typed in (self.request.reference or {}).items():
+            label = self._label_of_reference(name, typed, levels.get(name))
+            levels[name] = levels[name].with_reference(label)
         terms = predictors.terms_for(levels, len(rows))
         return Subject(self.request, terms, sizes=domains.sizes())
+
+    def _label_of_reference(self, name: str, typed: str, levels: Levels | None) -> str:
+        """Return a predictor's chosen reference level, as the data spells it."""
+        key = f"{self.key}.reference"
+        if levels is None:
+            raise SurvbootError(
+                f"{key}: `{name}` holds numbers, so it has a slope and no levels. If they are "
+                "codes, name it under `categorical` too. Otherwise remove it from `reference`."
+            )
+        labels = list(levels.labels)
+        label = match_level(typed, labels)
+        if label not in labels:
+            raise SurvbootError(
+                f"{key}: `{name}` has no level `{typed}` in the rows of this estimate. "
+                f"{suggestion(typed, labels)}"
+            )
+        return label
 
     def _levels_of_implicates(self, name: str, where: str | None) -> list[str] | None:
         """Return a variable's levels in any implicate, or None unless the implicates differ."""

@@ -178,7 +178,8 @@ def _name_rule(rule: Record) -> str:
     else:
         text = f"the {method_named(rule['method']).phrase or rule['method']} method"
     if rule["predictors"]:
-        text += f" on {', '.join(rule['predictors'])}"
+        interactions = [":".join(parts) for parts in rule.get("interactions", ())]
+        text += f" on {', '.join([*rule['predictors'], *interactions])}"
     if rule["classes"]:
         text += f" within classes of {', '.join(rule['classes'])}"
     if rule["scale_by"]:

@@ -206,6 +206,8 @@ def _effect_of(step: _Description) -> str:
     if "respondents" in step:
         units = f" per {', '.join(step['per'])}" if step["per"] else ""
         text += f" (response {percent(step['weighted_response_rate'])}{units})"
+    if step.get("interactions"):
+        text += f" (model with {', '.join(':'.join(parts) for parts in step['interactions'])})"
     if "selected" in step:
         units = f" per {', '.join(step['per'])}" if step["per"] else ""
         text += f" ({step['selected']:,} of {step['drawn_from']:,} selected{units})"
@@ -315,8 +317,9 @@ def chain_sections(design: _Description) -> list[Section]:
             rows += _imputation_step_rows(name, imputations[step["variable"]])
     # One variable that one rule imputes takes two rows.
     is_one_plain_imputation = bool(imputations) and len(rows) <= 2
-    is_scaled = any(rule["scale_by"] for each in imputations.values() for rule in each["rules"])
-    if not rows or (is_one_plain_imputation and not is_scaled):
+    rules = [rule for each in imputations.values() for rule in each["rules"]]
+    tells_more = any(rule["scale_by"] or rule.get("interactions") for rule in rules)
+    if not rows or (is_one_plain_imputation and not tells_more):
         return []
     return [Section("The chain, in order", ["step", "imputed rows"], rows, note_on_chain(design))]
 
@@ -346,7 +349,8 @@ def _rule_text(rule: _Description) -> str:
     """Describe an imputation rule in words such as `ratio on vat_turnover within industry`."""
     text = f"copy of {rule['from']}" if rule["from"] else rule["method"]
     if rule["predictors"]:
-        text += f" on {', '.join(rule['predictors'])}"
+        interactions = [":".join(parts) for parts in rule.get("interactions", ())]
+        text += f" on {', '.join([*rule['predictors'], *interactions])}"
     if rule["classes"]:
         text += f" within {', '.join(rule['classes'])}"
     if rule["scale_by"]:

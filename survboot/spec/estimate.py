@@ -122,6 +122,7 @@ class Estimate(Restricted):
     at: Shares = ()  # a quantile's probabilities
     by: Names = ()
     baseline: dict[Name, Text] | None = None  # levels of `by` that other domains are compared with
+    reference: dict[Name, Text] | None = None  # the level of a predictor that gets no coefficient
     stage: Count | None = None  # estimate over that stage's units, with their own weights
     name: Name | None = None
     formula: Annotated[Name, AfterValidator(check_formula)] | None = None
@@ -169,6 +170,15 @@ class Estimate(Restricted):
             raise ValueError("`as` says how to compare with a `baseline` or `change`. Add one.")
         if self.statistic == "independence" and (self.change or self.average):
             raise ValueError("a test has no `change` or `average`. Remove it.")
+        return self
+
+    @model_validator(mode="after")
+    def _references_are_of_predictors(self) -> Self:
+        if others := [name for name in self.reference or () if name not in self.predictors]:
+            raise ValueError(
+                f"`reference` picks a level of a model's predictor, and `predictors` lacks "
+                f"{quoted(others)}. Add it there. To compare the domains of `by`, use `baseline`."
+            )
         return self
 
     @model_validator(mode="after")
