@@ -56,6 +56,14 @@ class Slopes(NamedTuple):
         """Return Z with each row's value multiplied by a number."""
         return self._replace(own=scaled(self.own, scale), shared=scaled(self.shared, scale))
 
+    def with_results_scaled(self, scale: Array) -> "Slopes":
+        """Return Z with each result's derivatives multiplied by a number."""
+
+        def rescaled(matrix: Sparse) -> Sparse:
+            return with_values(matrix, matrix.data * np.repeat(scale, np.diff(matrix.indptr)))
+
+        return self._replace(own=rescaled(self.own), loadings=rescaled(self.loadings))
+
     def summed(self, unit: Array, units: int) -> "Slopes":
         """Return the sums over each unit's rows. `unit` gives each row's, in rising order."""
         own = column_sums(self.own, unit, units)

@@ -6,12 +6,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from survboot.arrays import Array
+from survboot.arrays.solve import divide
 from survboot.engine.evaluators import full_sample_estimates
 from survboot.errors import Notes
 from survboot.estimands.tabulation import Tabulation
 from survboot.parallel.runner import Runner
 from survboot.replication.scheme import Scheme
 from survboot.spec.design import Variance
+from survboot.statistics.poverty import PovertyLine
 from survboot.variance.cautions import warn_of_variant
 from survboot.variance.choice import choose_estimators
 from survboot.variance.damping import damped_as_needed
@@ -71,6 +74,26 @@ def scaled_to_woodruff(task: VarianceTask, runner: Runner) -> Tabulation:
         for estimand in quantiles.estimands
     }
     return tabulation.with_estimands([scaled.get(each, each) for each in tabulation.estimands])
+
+
+def scales_of_heaped_lines(task: VarianceTask, runner: Runner) -> Array:
+    """Return what each result row's z must be multiplied by, to have its linearised variance.
+
+    That is 1, except for a poverty line whose median lies in a heap. Such a line takes a share of
+    the median's Woodruff SE.
+    """
+    tabulation = task.tabulation
+    scales = np.ones(tabulation.size)
+    lines = [each for each in tabulation.estimands if isinstance(each.statistic, PovertyLine)]
+    if lines:
+        estimation = _Estimation(tabulation.with_estimands(lines), runner)
+        first = estimation._of_derivatives(replace(task, tabulation=estimation.tabulation))
+        by_density = estimation._both_components(first).variance
+        ratios = divide(estimation._figures(first).variance, by_density, 1)
+        scales[tabulation.rows_of(lines)] = np.where(
+            first.figures.is_linearised, np.sqrt(ratios), 1
+        )
+    return scales
 
 
 class _FirstComponent(NamedTuple):

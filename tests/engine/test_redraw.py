@@ -237,7 +237,7 @@ def test_the_simulated_second_component_agrees_with_the_formula_in_a_census(rule
     design = {
         "stages": [{"fraction": 1}],
         "impute": {"y": rule},
-        "derive": {"same": "y + 0"},
+        "derive": {"same": "round(y, 8)"},  # Rounding has no derivative, so this is simulated.
         "variance": {"replicates": 1500, "response_variance": "independent"},
         "estimates": {"statistic": "total", "of": ["y", "same"]},
     }

@@ -15,7 +15,7 @@ from survboot.spec.design import Variance
 from survboot.variance.choice import choose_estimators
 from survboot.variance.estimator import VarianceTask
 from survboot.variance.linearised.values import Linearisation
-from survboot.variance.variances import scaled_to_woodruff
+from survboot.variance.variances import scaled_to_woodruff, scales_of_heaped_lines
 
 
 class ValuesOfRows(NamedTuple):
@@ -81,6 +81,7 @@ class _OfImplicate:
         self._estimators = choose_estimators(task)
         # A quantile's z is that of its share, scaled so that its sum has Woodruff's variance.
         self._forms = dict(zip(tabulation.estimands, scaled_to_woodruff(task, runner).estimands))
+        self._scales = scales_of_heaped_lines(task, runner)
 
     def batches(self, places: Sequence[int]) -> Iterator[ValuesOfRows]:
         """Yield the z of some estimands, which are given by their places."""
@@ -90,7 +91,7 @@ class _OfImplicate:
             forms = {self._forms[estimand]: estimand for estimand in estimands}
             for batch in self._linearisation.batches(estimator, forms):
                 rows = self.tabulation.rows_of([forms[form] for form in batch.estimands])
-                yield ValuesOfRows(rows, [batch.z()])
+                yield ValuesOfRows(rows, [batch.z().with_results_scaled(self._scales[rows])])
             for form, estimand in forms.items():
                 if form in self._linearisation.obstacles:
                     self.obstacles[estimand] = self._linearisation.obstacles[form]
