@@ -98,7 +98,19 @@ _MOST_OFFERED_NAMES = 15
 
 
 class SurvbootError(Exception):
-    """The call, the design or the data is at fault. `problems` holds one message for each fault."""
+    """The call, the design or the data is at fault.
+
+    Attributes:
+        problems: One message for each fault.
+
+    Examples:
+        >>> import survboot
+        >>> try:
+        ...     survboot.estimate("no-such-file.csv", "examples/schools.yaml")
+        ... except survboot.SurvbootError as error:
+        ...     print(error.problems[0].split(" (")[0])
+        no-such-file.csv: cannot be read
+    """
 
     def __init__(self, *problems: str) -> None:
         super().__init__(*problems)

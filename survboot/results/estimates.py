@@ -18,6 +18,7 @@ from survboot.parallel.runner import Runner
 from survboot.results.assembly import SavedReplicates, assemble_rows
 from survboot.results.describe import describe
 from survboot.results.linearised_notes import keys_of, mark_notes_of_replicates, reasons_of
+from survboot.results.notebook import notebook_table
 from survboot.results.rows import Row, rows_to_frame
 from survboot.spec.design import Variance
 from survboot.variance.alternatives import alternative_settings, dampable
@@ -35,7 +36,22 @@ from survboot.version import FORMAT_VERSION, VERSION
 
 @dataclass
 class Estimates:
-    """`rows`, `design`, `warnings` and `provenance` are as in the JSON output."""
+    """Estimates with their standard errors. A notebook shows them as a table.
+
+    Attributes:
+        rows: A mapping for each result, as in the JSON output.
+        design: The design as it was understood.
+        warnings: The `code` and `message` of each warning.
+        provenance: The version, the data's hash, and the design with its defaults filled in.
+        replicates: Each replicate's estimates, as an array of replicates × rows.
+        replicates_2: The second pass of the rows that take two, or None if no row does.
+
+    Examples:
+        >>> import survboot
+        >>> found = survboot.estimate("examples/schools.csv", "examples/schools.yaml")
+        >>> len(found.rows), found.replicates.shape
+        (5, (500, 5))
+    """
 
     rows: list[Row]
     design: dict[str, Any]
@@ -52,17 +68,41 @@ class Estimates:
 
     @property
     def frame(self) -> pl.DataFrame:
-        """Return the rows as in the CSV output."""
+        """Return the rows as in the CSV output.
+
+        Examples:
+            >>> import survboot
+            >>> found = survboot.estimate("examples/schools.csv", "examples/schools.yaml")
+            >>> found.frame["statistic"].to_list()
+            ['total', 'total', 'mean', 'ratio', 'median']
+        """
         return rows_to_frame(self.rows)
 
+    def _repr_html_(self) -> str:
+        return notebook_table(self.frame, self.warnings)
+
     def places_with_replicates(self) -> list[int]:
-        """Return the places in `rows` of the results for which replicates were drawn."""
+        """Return the places in `rows` of the results for which replicates were drawn.
+
+        Examples:
+            >>> import survboot
+            >>> found = survboot.estimate("examples/schools.csv", "examples/schools.yaml")
+            >>> found.places_with_replicates()
+            [0, 1, 2, 3, 4]
+        """
         has_any = np.count_nonzero(~np.isnan(self.replicates), axis=0) > 0
         numbered = enumerate(self.rows)
         return [place for place, row in numbered if has_any[place] or row["method"] != "linearised"]
 
     def to_dict(self) -> dict[str, Any]:
-        """Return the JSON output."""
+        """Return the JSON output.
+
+        Examples:
+            >>> import survboot
+            >>> found = survboot.estimate("examples/schools.csv", "examples/schools.yaml")
+            >>> list(found.to_dict())
+            ['format_version', 'estimates', 'design', 'warnings', 'provenance']
+        """
         return {
             "format_version": FORMAT_VERSION,
             "estimates": self.rows,
