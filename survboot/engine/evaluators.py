@@ -9,6 +9,7 @@ from survboot.engine.pipeline import AsObserved, CompletedBlock, Evaluator, Pass
 from survboot.estimands.composite import Composite
 from survboot.estimands.estimand import Estimand
 from survboot.estimands.tabulation import Tabulation
+from survboot.estimands.user_function import UserEstimand
 from survboot.replication.scheme import WholeSample
 
 
@@ -45,12 +46,34 @@ class FromParts:
         return self.estimand.combine([part(completed) for part in self.parts])
 
 
+class FromFunction:
+    """It calls a user's function in each sample, and notes in the block where that fails."""
+
+    needs_row_weights = True
+
+    def __init__(self, estimand: UserEstimand) -> None:
+        self.estimand = estimand
+        self.bytes_per_replicate = 8.0 * estimand.in_full_sample.size  # Frames come one at a time.
+
+    def __call__(self, completed: CompletedBlock) -> Array:
+        block = completed.block
+        if block.is_full_sample and not completed.values:
+            return np.tile(self.estimand.in_full_sample, (block.size, 1, 1))
+        weights = block.weights[:, None] if completed.stacked else block.weights
+        estimates, failures = self.estimand.evaluate_with_failures(weights, completed.values)
+        for (replicate, *_), text in failures.items():
+            completed.function_failures.setdefault(replicate, text)
+        return estimates
+
+
 def evaluator_of(
     estimand: Estimand, of_leaf: Callable[[Estimand], Evaluator] = FromRows
 ) -> Evaluator:
     """Return what computes an estimand. `of_leaf` chooses it for those that are made from rows."""
     if isinstance(estimand, Composite):
         return FromParts(estimand, [evaluator_of(part, of_leaf) for part in estimand.parts])
+    if isinstance(estimand, UserEstimand):
+        return FromFunction(estimand)
     return of_leaf(estimand)
 
 

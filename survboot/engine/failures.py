@@ -53,6 +53,7 @@ def account_for_failures(
             f"There are negative weights in {replicates}. Some software refuses them; "
             "`method: rao-wu` has none.",
         )
+    _warn_of_failed_function(outputs, passes, notes)
     fallbacks = _joined([outputs.fallbacks[number] for number in passes])
     counts = {}
     for code, variable in sorted(fallbacks):
@@ -62,6 +63,30 @@ def account_for_failures(
             share = f"{marks.sum():,} of {marks.size:,}"
             notes.add(code, f"impute.{variable}: in {share} {_FALLBACK_MESSAGES[code]}.", variable)
     return counts
+
+
+def _warn_of_failed_function(
+    outputs: ReplicateOutputs, passes: Sequence[int], notes: Notes
+) -> None:
+    """Tell in how many replicates a user's function failed, and what it did in the first."""
+    texts: dict[int, str] = {}
+    for (number, replicate), text in sorted(outputs.function_failures.items()):
+        # Pass 0 takes the imputed values as observed. Without other passes, it gives the variance.
+        if number in (passes or [0]) and outputs.failed_step[replicate] == 0:
+            texts.setdefault(replicate, text)
+    if not texts:
+        return
+    raising = [replicate for replicate, text in texts.items() if text.startswith("raised")]
+    first = min(raising or texts)
+    remedy = "Let it cope with weights of 0, and with levels that a replicate lacks."
+    if outputs.has_negative_factors[first]:
+        remedy = "That replicate has negative weights; `method: rao-wu` has none."
+    notes.add(
+        "failed_replicates",
+        f"function: it fails in {len(texts):,} of {len(outputs.failed_step):,} replicates. They "
+        "are left out, which tends to make the SE too small; where over half fail, there is no SE. "
+        f"In replicate {first + 1:,} it {texts[first].rstrip('. ')}. {remedy}",
+    )
 
 
 def _joined(by_pass: list[Fallbacks]) -> Fallbacks:

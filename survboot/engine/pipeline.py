@@ -34,6 +34,8 @@ class CompletedBlock:
     fallbacks: Fallbacks = field(default_factory=dict)
     refits: Mapping[FitKey, Refit] = field(default_factory=dict)
     stacked: bool = False
+    # What a user's function did where it failed, by the replicate's place. Its evaluator adds this.
+    function_failures: dict[int, str] = field(default_factory=dict)
 
 
 class Imputer(Protocol):
@@ -117,6 +119,8 @@ class ReplicateOutputs:
     estimates: dict[int, Array] = field(default_factory=dict)
     fallbacks: dict[int, Fallbacks] = field(default_factory=dict)
     unsolved: UnsolvedParts = field(default_factory=dict)  # Of the weighting's steps.
+    # By the number of the pass and the replicate's place: what a user's function did if it failed.
+    function_failures: dict[tuple[int, int], str] = field(default_factory=dict)
 
     @classmethod
     def empty(cls, count: int) -> "ReplicateOutputs":
@@ -131,6 +135,8 @@ class ReplicateOutputs:
         self._insert_arrays(self.unsolved, part.unsolved, place)
         for number, fallbacks in part.fallbacks.items():
             self._insert_arrays(self.fallbacks.setdefault(number, {}), fallbacks, place)
+        for (number, replicate), text in part.function_failures.items():
+            self.function_failures[number, place.start + replicate] = text
 
     def _insert_arrays(self, whole: dict[Key, Array], part: dict[Key, Array], place: slice) -> None:
         for key, values in part.items():
@@ -184,4 +190,6 @@ def _run_passes(
         for number, one in group.passes.items():
             outputs.estimates[number] = one.estimates(completed)
             outputs.fallbacks[number] = completed.fallbacks
+            for replicate, text in completed.function_failures.items():
+                outputs.function_failures[number, replicate] = text
         del completed  # Its arrays must be freed before the next imputer makes its own.
