@@ -18,6 +18,7 @@ if TYPE_CHECKING:
         estimate,
         explain,
         impute,
+        replicate,
         simulate,
         weights,
     )
@@ -36,6 +37,7 @@ __all__ = [
     "estimate",
     "explain",
     "impute",
+    "replicate",
     "simulate",
     "weights",
 ]

@@ -4,6 +4,7 @@ from survboot.api.checking import CheckedDesign, check
 from survboot.api.datasets import Dataset, impute, weights
 from survboot.api.estimation import compare, estimate, explain
 from survboot.api.studies import simulate
+from survboot.api.user_function import replicate
 from survboot.results.estimates import Estimates
 from survboot.results.explanation import Explanation
 from survboot.simulation.study import StudyResults
@@ -19,6 +20,7 @@ __all__ = [
     "estimate",
     "explain",
     "impute",
+    "replicate",
     "simulate",
     "weights",
 ]
