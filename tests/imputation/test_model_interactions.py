@@ -156,3 +156,37 @@ def test_check_and_the_report_name_them(tmp_path):
     page = (tmp_path / "r.html").read_text()
     assert "by a logistic model on x, u, sex, x:u, sex:x" in page
     assert "regression method on x, u, sex, x:u, sex:x" in page
+
+
+@pytest.mark.slow
+def test_an_interaction_of_an_imputed_outcome_is_covered_without_false_alarms():
+    """The imputation has the true interaction, x:sex, and rightly lacks the other, u:sex."""
+    rng = np.random.default_rng(0)
+    runs, size = 100, 300
+    predictors = ["x", "u", "sex"]
+    rule = {"method": "regression", "predictors": predictors, "interactions": [["x", "sex"]]}
+    model = {"predictors": predictors, "interactions": [["x", "sex"], ["u", "sex"]]}
+    design = {
+        "stages": [{"id": "row"}],
+        "weight": "w",
+        "impute": {"y": rule},
+        "variance": {"method": "linearised"},
+        "estimates": [{"statistic": "regression", "of": "y", **model}],
+    }
+    t_values = []
+    alarms = 0
+    for _ in range(runs):
+        x, u, error = rng.normal(size=(3, size))
+        is_male = rng.random(size) < 0.5
+        y = np.where(rng.random(size) < 0.6, x + u + x * is_male + error, np.nan)
+        columns = {"x": x, "u": u, "y": y, "sex": np.where(is_male, "M", "F"), "w": 10.0}
+        result = survboot.estimate(
+            pl.DataFrame(columns).fill_nan(None).with_row_index("row"), design
+        )
+        (row,) = [row for row in result.rows if row["term"] == "x:sex=M"]
+        t_values.append((row["estimate"] - 1) / row["se"])
+        alarms += "model_omits" in codes(result)
+    # Each margin is three Monte Carlo errors. A false alarm has a chance of at most 0.0027.
+    assert abs(np.mean(t_values)) < 3 / np.sqrt(runs)
+    assert abs(np.std(t_values) - 1) < 3 / np.sqrt(2 * runs)
+    assert alarms <= 0.0027 * runs + 3 * np.sqrt(0.0027 * runs)
