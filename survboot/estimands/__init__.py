@@ -2,5 +2,5 @@
 
 `requests.py` turns each entry under `estimates` into estimands. A plain `Estimand` is computed
 from rows of data. A `Composite` is a function of other estimands, and each kind has its own file:
-`standardised.py`, `formula.py`, `across_waves.py` and `independence.py`.
+`standardised.py`, `formula.py`, `across_waves.py`, `independence.py` and `wald.py`.
 """

@@ -13,6 +13,7 @@ from survboot.errors import SurvbootError
 from survboot.estimands.comparisons import compare, comparison_gradients, comparison_kind
 from survboot.estimands.composite import Composite, MatchedDomains
 from survboot.estimands.estimand import Estimand
+from survboot.estimands.row_keys import shown_as
 
 
 class AcrossWaves(Composite):
@@ -125,6 +126,6 @@ class AcrossWaves(Composite):
         """Return the columns that identify each row, with `change` or `average` filled in."""
         changes = {
             self.kind: self.span,
-            "as": comparison_kind(self.request) if self.is_change else None,
+            "as": shown_as(self.request, compares=self.is_change),
         }
         return [key | changes for key in super().row_keys()]

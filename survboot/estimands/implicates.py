@@ -18,6 +18,7 @@ from survboot.estimands.independence import Independence
 from survboot.estimands.requests import estimands_of
 from survboot.estimands.shared_levels import sharing_levels
 from survboot.estimands.tabulation import Tabulation, tabulate
+from survboot.estimands.wald import WaldTests
 from survboot.fit.survey import FittedSurvey, fit_survey
 from survboot.spec.design import Design
 from survboot.spec.estimate import Estimate
@@ -82,6 +83,7 @@ def _join(by_label: Mapping[str, Tabulation]) -> Tabulation:
             _require_same_rows(estimand, counterpart, f"{labels[0]} and {label}")
     for same_estimand in zip(*(tabulation.estimands for tabulation in tabulations)):
         _share_contrasts(same_estimand)
+        _share_tested_coefficients(same_estimand)
         # A mean is a share only if its values are 0 and 1 in every implicate.
         same_estimand[0].is_share = all(estimand.is_share for estimand in same_estimand)
     survey = _with_imputed_rows(tabulations)
@@ -113,6 +115,14 @@ def _share_contrasts(same_estimand: Sequence[Estimand]) -> None:
         mean_table = np.mean([test.table for test in tests], axis=0)
         for test in tests:
             test.take_contrasts_at(mean_table, tests[0].domains.sizes())
+
+
+def _share_tested_coefficients(same_estimand: Sequence[Estimand]) -> None:
+    """A model's tests must cover the same coefficients in all implicates: those that all define."""
+    tests = [estimand for estimand in same_estimand if isinstance(estimand, WaldTests)]
+    in_all = np.asarray(np.all([test.is_defined for test in tests], axis=0))
+    for test in tests:
+        test.is_defined = in_all
 
 
 def _with_imputed_rows(tabulations: Sequence[Tabulation]) -> FittedSurvey:

@@ -9,6 +9,7 @@ from survboot.estimands.estimand import Estimand
 from survboot.estimands.formula import FormulaEstimand
 from survboot.estimands.independence import Independence
 from survboot.estimands.standardised import Standardised
+from survboot.estimands.wald import WaldTests
 from survboot.spec.estimate import Estimate
 from survboot.spec.formula import names_in
 from survboot.statistics.within_waves import estimating_within
@@ -25,6 +26,7 @@ def estimands_of(
 
     `requests` is keyed by the position under `estimates`. A request gives an estimand for each
     of its variables and margins, and then one for the change or the average of each over waves.
+    A model's tests come last.
 
     `require` raises an error for variables that could not be imputed or derived. Errors are
     gathered in `problems`, so that one faulty request does not hide the next.
@@ -40,6 +42,10 @@ def estimands_of(
             of_request = _of_statistic(request, number, data, require, notes, problems)
         estimands += of_request
         estimands += _across_waves(request, of_request, data, problems)
+        if request.tests:
+            with problems.gathering():
+                for model in of_request:
+                    estimands.append(WaldTests(model.request, model.name, number, data))
         if request.name:
             named[request.name] = of_request
     return estimands

@@ -8,6 +8,10 @@ from survboot.estimands.comparisons import comparison_kind
 from survboot.spec.estimate import Estimate, Line
 from survboot.statistics import STATISTICS
 
+# The values of `as` that tell a model's other rows from its coefficients.
+ODDS_RATIO = "odds-ratio"
+TEST = "test"
+
 
 def keys_of_rows(
     request: Estimate, variable: str, domains: Domains, terms: Sequence[str | None]
@@ -22,10 +26,17 @@ def keys_of_rows(
     rows = []
     for domain in labels:
         rows += [shared | {"term": term, "domain": domain} for term in terms]
-    comparison = shared | {"baseline": domains.baseline, "as": comparison_kind(request)}
+    comparison = shared | {"baseline": domains.baseline, "as": shown_as(request)}
     for position in domains.compared:
         rows += [comparison | {"term": term, "domain": labels[position]} for term in terms]
     return rows
+
+
+def shown_as(request: Estimate, compares: bool = True) -> str | None:
+    """Return a row's `as`. `compares` says whether the row is a comparison or a change."""
+    if request.odds_ratios:
+        return ODDS_RATIO
+    return comparison_kind(request) if compares else None
 
 
 def _shared_columns(request: Estimate, variable: str) -> dict[str, Any]:
@@ -45,7 +56,7 @@ def _shared_columns(request: Estimate, variable: str) -> dict[str, Any]:
         "per": ", ".join(request.per) or None,
         "standardised": ", ".join(request.standardise or ()) or None,
         "line": _line_text(request),
-        "as": None,
+        "as": shown_as(request, compares=False),
         "change": None,
         "average": None,
     }

@@ -52,6 +52,18 @@ class Tabulation:
         """Repeat one value for each estimand, to give one for each result row."""
         return np.repeat(by_estimand, [estimand.size for estimand in self.estimands])
 
+    @cached_property
+    def odds_ratio_rows(self) -> Array:
+        """Mark the result rows that are estimated as β, and shown as exp β."""
+        return self.by_row([estimand.request.odds_ratios for estimand in self.estimands])
+
+    def as_shown(self, estimates: Array) -> Array:
+        """Return estimates (…, result rows) on the scale of the results, with any odds ratios."""
+        if not self.odds_ratio_rows.any():
+            return estimates
+        with np.errstate(over="ignore"):
+            return np.where(self.odds_ratio_rows, np.exp(estimates), estimates)
+
     def derived_behind(self, estimand: Estimand) -> list[Estimand]:
         """Return the `derived_estimates` that an estimand rests on, also through imputations."""
         if not self.derived_estimates:

@@ -13,6 +13,7 @@ from survboot.inference.flags import Flags, row_flags
 from survboot.inference.flat_replicates import flat_replicates
 from survboot.inference.intervals import Intervals, intervals
 from survboot.inference.model_omits import Omission, find_omissions, name_omissions
+from survboot.inference.odds_ratios import as_odds_ratios
 from survboot.inference.quality import verdicts
 from survboot.inference.significance import conclude_tests, p_values
 from survboot.parallel.runner import Runner
@@ -76,6 +77,7 @@ def _conclude(
     # Under re-imputation, some replicates can define what the full sample does not.
     for key in _FIGURES_OF_VARIANCE:
         columns[key] = np.where(np.isnan(figures.estimate), np.nan, columns[key])
+    columns = as_odds_ratios(tabulation, columns)
 
     flags = row_flags(tabulation, figures, facts, columns["cv"], ends.at_boundary)
     biasing = []
@@ -106,12 +108,14 @@ def _conclude(
 
     # A test's replicates are those of its contrasts, and not of the F that its row shows.
     figures.replicates[:, is_test] = np.nan
-    if figures.second_pass is not None:
-        figures.second_pass[:, is_test] = np.nan
+    second_pass = figures.second_pass
+    if second_pass is not None:
+        second_pass[:, is_test] = np.nan
+        second_pass = tabulation.as_shown(second_pass)
     return Inference(
         columns=columns,
-        replicates=figures.replicates,
-        second_pass=figures.second_pass,
+        replicates=tabulation.as_shown(figures.replicates),
+        second_pass=second_pass,
         takes_t_instead=_takes_t_instead(kinds, figures, facts),
         flags=flags,
         details={"model_omits": name_omissions(biasing), "flat_replicates": flat.details},

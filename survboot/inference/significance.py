@@ -1,4 +1,4 @@
-"""The p-values of comparisons and coefficients, and the rows of tests of independence."""
+"""The p-values of comparisons and coefficients, and the rows of F tests."""
 
 import numpy as np
 
@@ -7,11 +7,21 @@ from survboot.arrays.solve import divide
 from survboot.estimands.estimand import Estimand
 from survboot.estimands.independence import Independence
 from survboot.estimands.tabulation import Tabulation
+from survboot.estimands.wald import WaldTests, adjusted_f, covariance_matrix
 from survboot.inference.flags import Flags
 
 _COLUMNS_KEPT_BY_TESTS = ("n", "n_imputed", "failed_replicates")
 # These would be about a test's contrasts, which users never see.
 _FLAGS_DROPPED_BY_TESTS = ("zero_variance", "high_cv", "weights_not_population")
+
+# What the messages of two warnings add, in a design with `tests`.
+SENTENCES_ON_TESTS = {
+    "term_undefined": "A test leaves out an undefined coefficient, and says nothing of its level: "
+    "`df_numerator` counts the others",
+    "undefined_estimate": "A test is undefined if it has more coefficients than degrees of "
+    "freedom, or if their covariance matrix is not positive definite: merge levels under `derive`, "
+    "or use larger domains",
+}
 
 
 def p_values(tabulation: Tabulation, estimate: Array, se: Array, df: Array) -> Array:
@@ -41,6 +51,8 @@ def conclude_tests(tabulation: Tabulation, columns: dict[str, Array], flags: Fla
     for estimand, rows in tabulation.rows.items():
         if isinstance(estimand, Independence):
             _conclude_test(estimand, rows, columns, flags)
+        elif isinstance(estimand, WaldTests):
+            _conclude_wald_tests(estimand, rows, columns, flags)
     return tabulation.by_row([estimand.is_test for estimand in tabulation.estimands])
 
 
@@ -66,3 +78,34 @@ def _conclude_test(
         in_any_contrast = marks[rows].reshape(domains, -1).any(axis=1)
         marks[shown] = False if code in _FLAGS_DROPPED_BY_TESTS else in_any_contrast
     flags["undefined_estimate"][shown] = np.isnan(f)
+
+
+def _conclude_wald_tests(
+    tests: WaldTests, rows: slice, columns: dict[str, Array], flags: Flags
+) -> None:
+    """Each test takes the least degrees of freedom of its coefficients, and all their flags."""
+    from scipy.special import fdtrc
+
+    flags.setdefault("term_undefined", np.zeros(len(columns["estimate"]), bool))
+    hidden = {name: column[rows].copy() for name, column in columns.items()}
+    for name in columns.keys() - _COLUMNS_KEPT_BY_TESTS:
+        columns[name][rows] = np.nan
+
+    for test in tests.tests_in_domains():
+        shown = rows.start + test.shown_row
+        covered = test.coefficients
+        k = len(covered)
+        df = hidden["df"][covered].min() if k else np.nan
+        covariance = covariance_matrix(hidden["variance"][covered], hidden["variance"][test.pairs])
+        f = adjusted_f(hidden["estimate"][covered], covariance, df)
+
+        columns["estimate"][shown] = f
+        columns["df_numerator"][shown] = k
+        columns["failed_replicates"][shown] = hidden["failed_replicates"][covered].max(initial=0)
+        if df >= k:
+            columns["df"][shown] = df - k + 1
+            columns["p_value"][shown] = fdtrc(k, df - k + 1, f)
+        for code, marks in flags.items():
+            marks[shown] = code not in _FLAGS_DROPPED_BY_TESTS and marks[rows][covered].any()
+        flags["term_undefined"][shown] = not test.is_complete
+        flags["undefined_estimate"][shown] = np.isnan(f)

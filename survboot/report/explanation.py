@@ -130,7 +130,7 @@ def _variance_text(variance: float | None, result: ExplainedResult) -> str:
 
 def _figures(result: ExplainedResult) -> str:
     row = result.row
-    if row["df_numerator"]:
+    if row["df_numerator"] and row["estimate"] is not None:
         return f"F = {number(row['estimate'], scale=1)}."
     text = f"Estimate {number(row['estimate'], row['se'])}"
     if row["variance"] is None:

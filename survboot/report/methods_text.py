@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from survboot.errors import counted
+from survboot.estimands.row_keys import ODDS_RATIO, TEST
 from survboot.imputation import method_named
 from survboot.replication import SCHEMES
 from survboot.replication.scheme import SchemeTraits
@@ -219,6 +220,17 @@ def _on_statistics(settings: Record, rows: Sequence[Record], linearises: bool) -
         )
     if any(row["statistic"] == "independence" for row in rows):
         sentences.append("Independence was tested by the second-order F (Rao and Scott 1984).")
+    kinds = _distinct(rows, "as")
+    if TEST in kinds:
+        sentences.append(
+            "The k coefficients of a predictor or an interaction were tested together by the "
+            "adjusted Wald F, on k and d − k + 1 degrees of freedom, where the coefficients have d."
+        )
+    if ODDS_RATIO in kinds:
+        sentences.append(
+            "Odds ratios and the ends of their intervals are those of the coefficients, "
+            "exponentiated. Their SE is the odds ratio times that of the coefficient."
+        )
     lines = _distinct(rows, "line")
     if lines:
         sentences.append(f"The poverty line was at {', or '.join(lines)}.")

@@ -125,6 +125,8 @@ def _remark(pair: MethodPair) -> str:
     if by_scheme["method"] == "linearised":
         return "both linearised"
     if by_scheme["df_numerator"] and linearised["df_numerator"]:
+        if linearised["estimate"] is None:
+            return "no linearised F"
         return f"linearised F = {number(linearised['estimate'], scale=1)}"
     if by_scheme["quality"] != linearised["quality"]:
         return f"{by_scheme['quality']} / {linearised['quality']}"

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 import polars as pl
 
 from survboot.errors import counted
+from survboot.estimands.row_keys import TEST
 from survboot.files.table import Labels
 from survboot.report.attention import QUALITY_MARKS
 from survboot.report.fitted_tables import Figures, TerminalRow, fit_table, tables_text
@@ -53,7 +54,7 @@ def estimates_table(rows: list[Row], labels: Labels, confidence: float, width: i
         forms = _forms_of_figures(members, amounts, letters)
         tables.append(fit_table(title + table_tag, names, forms, width))
 
-    text = tables_text(tables, [*amounts, "p", "n", _MARKS], width, paired=["to"])
+    text = tables_text(tables, [*amounts, "df", "p", "n", _MARKS], width, paired=["to"])
     footer = [_origin_line(rows[0], varying), *_legend(rows, letters)]
     return text + "\n" + "".join(paragraph(line, width) for line in footer)
 
@@ -107,6 +108,9 @@ def _forms_of_figures(
     """Yield the figures of a table's rows in full, and then shortened by exponents."""
     if not any(row["n_imputed"] or _naive_se_differs(row) for row in rows):
         amounts = {header: key for header, key in amounts.items() if key != "se_naive"}
+    are_tests_of_model = rows[0]["as"] == TEST
+    if are_tests_of_model:
+        amounts = {"estimate": "estimate"}
     has_p_values = any(row["p_value"] is not None for row in rows)
     marks = [_marks_cell(row, letters) for row in rows]
     has_marks = any(marks)
@@ -114,8 +118,10 @@ def _forms_of_figures(
     in_full = []
     for row, marks_of_row in zip(rows, marks):
         figures = {header: number(row[key], row["se"]) for header, key in amounts.items()}
-        if row["df_numerator"]:
+        if row["df_numerator"] and row["estimate"] is not None:
             figures["estimate"] = f"F = {number(row['estimate'], scale=1)}"
+        if are_tests_of_model:
+            figures["df"] = _both_df(row)
         if has_p_values:
             figures["p"] = "" if row["p_value"] is None else p_value(row["p_value"])
         figures["n"] = f"{row['n']:,}"
@@ -124,6 +130,14 @@ def _forms_of_figures(
         in_full.append(figures)
     yield in_full
     yield [_shortened(figures, row, amounts) for figures, row in zip(in_full, rows)]
+
+
+def _both_df(row: Row) -> str:
+    """Return a test's degrees of freedom, such as `3, 13`. Those of implicates are fractional."""
+    if not row["df_numerator"]:
+        return NOTHING
+    denominator = NOTHING if row["df"] is None else f"{round(row['df'], 1):.10g}"
+    return f"{row['df_numerator']:g}, {denominator}"
 
 
 def _naive_se_differs(row: Row) -> bool:

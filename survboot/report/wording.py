@@ -7,13 +7,21 @@ shared by the rows of one table. Its caption tells it from the others there, suc
 from string import ascii_letters
 
 from survboot.errors import NOTE_CODES, counted
+from survboot.estimands.row_keys import ODDS_RATIO, TEST
 from survboot.files.table import Labels
 from survboot.report.row_kinds import alternative_name
 from survboot.results.rows import Row
 from survboot.statistics import STATISTICS
 
 # What stands between a domain and the baseline that it is compared with.
-_COMPARISON_SIGNS = {"difference": " − ", "ratio": " / ", "percent": " in % above "}
+_COMPARISON_SIGNS = {
+    "difference": " − ",
+    "ratio": " / ",
+    "percent": " in % above ",
+    ODDS_RATIO: " / ",
+}
+# How a heading ends for the rows of a model that are not its coefficients.
+_KINDS_OF_MODEL_ROWS = {ODDS_RATIO: ", odds ratios", TEST: ", adjusted Wald tests"}
 
 # The keys of a row that qualify its statistic, with the words that introduce each in a heading.
 _QUALIFIERS = {
@@ -35,6 +43,7 @@ def heading(row: Row, labels: Labels) -> str:
     for key, introduction in _QUALIFIERS.items():
         if row[key]:
             text += introduction + row[key]
+    text += _KINDS_OF_MODEL_ROWS.get(row["as"], "")
     text += _across_waves(row)
     if row["stage"]:
         text += f" (stage {row['stage']})"
@@ -62,9 +71,11 @@ def _variable_text(name: str, labels: Labels) -> str:
 def _across_waves(row: Row) -> str:
     """Return how a heading ends for a change or an average over waves, and nothing otherwise."""
     if row["change"]:
-        return f", {row['as']} to {counted(row['change'], 'wave')} before"
+        form = "ratio" if row["as"] == ODDS_RATIO else row["as"]
+        return f", {form} to {counted(row['change'], 'wave')} before"
     if row["average"]:
-        return f", average of {row['average']} waves"
+        form = "geometric mean" if row["as"] == ODDS_RATIO else "average"
+        return f", {form} of {row['average']} waves"
     return ""
 
 

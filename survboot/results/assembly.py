@@ -12,6 +12,7 @@ from survboot.estimands.estimand import Estimand
 from survboot.estimands.tabulation import Tabulation
 from survboot.inference.infer import Inference
 from survboot.inference.messages import MESSAGES
+from survboot.inference.significance import SENTENCES_ON_TESTS
 from survboot.loading.survey import LoadedSurvey
 from survboot.results.linearised_notes import (
     MESSAGES_WITHOUT_REPLICATES,
@@ -194,6 +195,9 @@ def _messages(survey: LoadedSurvey, settings: Variance) -> Mapping[str, str]:
     messages = MESSAGES | messages_that_suit(survey.design, settings)
     if settings.linearises:
         messages |= MESSAGES_WITHOUT_REPLICATES
+    if any(request.tests for request in survey.design.estimates):
+        for code, sentence in SENTENCES_ON_TESTS.items():
+            messages[code] = f"{messages[code]}. {sentence}" if code in messages else sentence
     return messages
 
 

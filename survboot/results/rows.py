@@ -6,6 +6,7 @@ from typing import Any
 import polars as pl
 
 from survboot.errors import counted
+from survboot.estimands.row_keys import TEST
 
 Row = dict[str, Any]
 
@@ -91,7 +92,9 @@ def name_levels(levels: dict[str, str]) -> str:
 def name_row(row: Row) -> str:
     """Return a row's name in a warning, such as `mean of income (region=North)`."""
     name = row["name"] or f"{row['statistic']} of {row['variable'] or 'rows'}"
-    if row["term"] is not None:
+    if row["as"] == TEST:
+        name += f" [test of {row['term']}]"
+    elif row["term"] is not None:
         name += f" [{row['term']}]"
     details = []
     if row["domain"]:

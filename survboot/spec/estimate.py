@@ -4,11 +4,23 @@ from collections.abc import Mapping, Sequence
 from itertools import combinations
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import AfterValidator, Field, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from survboot.errors import quoted, suggestion
-from survboot.spec.fields import Count, Model, Name, Names, Number, OneOf, Positive, Shares, Text
+from survboot.spec.fields import (
+    Count,
+    Model,
+    Name,
+    Names,
+    Number,
+    OneOf,
+    Positive,
+    Shares,
+    Text,
+    listed,
+)
 from survboot.spec.formula import as_in_formula, check_formula, names_in
+from survboot.spec.model_tests import Tested, tested_terms
 from survboot.spec.weighting import Restricted
 
 STATISTIC_NAMES = [
@@ -31,6 +43,7 @@ STATISTIC_NAMES = [
     "logistic",
     "independence",
     "formula",
+    "covariance",
 ]
 _DEFAULT_SHARE_OF_MEDIAN = 0.6
 _MOST_COLUMNS_WITH_MARGINS = 8  # each one doubles the number of tables
@@ -38,14 +51,16 @@ _MOST_COLUMNS_WITH_MARGINS = 8  # each one doubles the number of tables
 # The keys that only some statistics take. Those statistics need them, unless they are optional.
 _STATISTICS_OF_KEY = {
     "over": ("ratio",),
-    "with": ("correlation", "independence"),
+    "with": ("correlation", "covariance", "independence"),
     "at": ("quantile",),
     "predictors": ("regression", "logistic"),
     "formula": ("formula",),
     "line": ("poverty-rate", "poverty-line", "poverty-gap"),
     "standardise": ("mean", "proportion"),
+    "tests": ("regression", "logistic"),
+    "odds_ratios": ("logistic",),
 }
-_OPTIONAL_KEYS = ("line", "standardise")
+_OPTIONAL_KEYS = ("line", "standardise", "tests", "odds_ratios")
 _KEYS_OF_FORMULA = {"name", "formula", "change", "average", "as"}
 
 _SHARES = ("proportion", "mean", "poverty-rate")
@@ -118,7 +133,7 @@ class Estimate(Restricted):
     statistic: Annotated[str, OneOf(STATISTIC_NAMES)] = "formula"
     of: Names = ()
     over: Name | None = None  # a ratio's denominator
-    with_: Name | None = Field(default=None, alias="with")  # of a correlation or a test
+    with_: Name | None = Field(default=None, alias="with")  # the second variable of a pair
     at: Shares = ()  # a quantile's probabilities
     by: Names = ()
     baseline: dict[Name, Text] | None = None  # levels of `by` that other domains are compared with
@@ -134,6 +149,9 @@ class Estimate(Restricted):
     interval: Literal["logit", "wilson", "korn-graubard", "t", "woodruff"] | None = None
     change: Count | None = None  # compare with this many waves before
     average: Annotated[Count, Field(ge=2)] | None = None  # over this many waves
+    # The predictors and interactions whose coefficients are tested together.
+    tests: Annotated[tuple[Tested, ...], BeforeValidator(listed)] = ()
+    odds_ratios: bool = False  # whether a logistic model's rows show exp β
 
     @model_validator(mode="after")
     def _keys_suit_statistic(self) -> Self:
@@ -215,6 +233,21 @@ class Estimate(Restricted):
                 "column once among `of`, `with` and `by`, and leave `baseline` out."
             )
         return self
+
+    @model_validator(mode="after")
+    def _model_has_what_is_asked(self) -> Self:
+        tested_terms(self.tests, self.predictors, self.interactions)
+        if self.odds_ratios and self.as_:
+            raise ValueError(
+                "with `odds_ratios`, a `baseline` or `change` always gives the ratio of two odds "
+                "ratios. Remove `as`."
+            )
+        return self
+
+    @property
+    def tested(self) -> list[tuple[str, ...]]:
+        """The predictors of each entry under `tests`, in the order that the model gives them."""
+        return tested_terms(self.tests, self.predictors, self.interactions)
 
     @property
     def companions(self) -> list[str]:

@@ -5,7 +5,12 @@
 
 from survboot.statistics.combined import Combined
 from survboot.statistics.inequality import Gini, QuintileShare
-from survboot.statistics.moments import Correlation, PopulationVariance, StandardDeviation
+from survboot.statistics.moments import (
+    Correlation,
+    Covariance,
+    PopulationVariance,
+    StandardDeviation,
+)
 from survboot.statistics.poverty import PovertyGap, PovertyLine, PovertyRate
 from survboot.statistics.quantiles import Quantile
 from survboot.statistics.regression import LinearRegression, LogisticRegression
@@ -33,4 +38,5 @@ STATISTICS: dict[str, type[Statistic]] = {
     "logistic": LogisticRegression,
     "independence": Combined,
     "formula": Combined,
+    "covariance": Covariance,
 }

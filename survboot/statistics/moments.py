@@ -1,4 +1,4 @@
-"""The variance, the standard deviation and the correlation.
+"""The variance, the standard deviation, the covariance and the correlation.
 
 The values are first centred on their unweighted mean in each cell. That changes none of these
 statistics, and keeps their sums of squares from losing digits where the values are far from 0.
@@ -94,6 +94,57 @@ class StandardDeviation(PopulationVariance):
             by_values = [[np.where(cells.spread(is_constant), np.nan, 2 * weights * d)]]
         of_terms = of_variance.of_terms * by_variance[:, None, None]
         return EntrySlopes(of_terms, of_variance.by_weight, by_values)
+
+
+class Covariance(Statistic):
+    """The covariance of two variables x and y in the population, as in R's `svyvar`.
+
+        n / (n − 1) · Σ w (x − x̄)(y − ȳ) / Σ w
+
+    Here w is the weight, and x̄ and ȳ are the weighted means. n is the domain's number of rows in
+    the full sample, and stays so in each replicate.
+    """
+
+    rests_on_scatter = True
+    working_arrays = 6
+
+    def __init__(self, subject: Subject) -> None:
+        super().__init__(subject)
+        assert subject.sizes is not None
+        self._correction_by_domain = divide(subject.sizes, subject.sizes - 1.0)
+
+    def compute(self, cells: Partition, weights: Array, values: Sequence[Array]) -> Array:
+        x = values[0] - cells.spread(cells.sums(values[0]) / cells.sizes)
+        y = values[1] - cells.spread(cells.sums(values[1]) / cells.sizes)
+
+        total_weight = cells.sums(weights)
+        mean_of_x = divide(cells.dot(weights, x), total_weight)
+        mean_of_y = divide(cells.dot(weights, y), total_weight)
+        mean_product = divide(cells.dot(weights, x * y), total_weight)
+
+        # The cells may run through the domains several times, once for each replicate.
+        repeats = cells.count // len(self._correction_by_domain)
+        correction = np.tile(self._correction_by_domain, repeats)
+        covariance = (mean_product - mean_of_x * mean_of_y) * correction
+        return covariance[..., None]
+
+    def derivatives(
+        self, cells: Partition, weights: Array, values: Sequence[Array], moves: Sequence[bool]
+    ) -> EntrySlopes:
+        """With d = x − x̄, e = y − ȳ and m = Σ w d e / Σ w, the covariance has the derivatives
+
+        n / (n − 1) · (d e − m) / Σ w    by an entry's weight
+        n / (n − 1) · w e / Σ w          by its x
+        n / (n − 1) · w d / Σ w          by its y
+        """
+        d = _deviations(cells, weights, values[0])
+        e = _deviations(cells, weights, values[1])
+        total_weight = cells.sums(weights)
+        m = divide(cells.dot(weights, d * e), total_weight)
+        scale = divide(self._correction_by_domain, total_weight)
+        by_x = [weights * e] if moves[0] else None
+        by_y = [weights * d] if moves[1] else None
+        return EntrySlopes(scale[:, None, None], [d * e - cells.spread(m)], [by_x, by_y])
 
 
 class Correlation(Statistic):

@@ -112,7 +112,8 @@ def undefined_figures_are_flagged(survey, results, folder):
         if suppresses and row["quality"] == "suppress":
             continue
         assert row["se"] is None or row["estimate"] is not None, f"an SE alone: {name_row(row)}"
-        reasons = _REASONS_OF_TEST if row["statistic"] == "independence" else _REASONS
+        is_test = row["statistic"] == "independence" or row["as"] == "test"
+        reasons = _REASONS_OF_TEST if is_test else _REASONS
         for key, flags in reasons.items():
             assert row[key] is not None or flags & set(row["flags"]), (
                 f"no flag says why `{key}` lacks: {name_row(row)}, with {row['flags']}"
@@ -180,6 +181,8 @@ def _scale_of(row, money):
         return None
     if row["as"] in ("ratio", "percent"):
         return 1
+    if statistic == "covariance":
+        return _SCALE ** ((row["variable"] in money) + (row["with"] in money))
     power = _POWER_OF_UNIT.get(statistic, 0) * (row["variable"] in money)
     return _SCALE ** (power - (row["over"] in money))
 

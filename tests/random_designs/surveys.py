@@ -19,6 +19,7 @@ from random_designs.parts import (
     impute,
     interactions,
     linearised,
+    model_tests,
     oddities,
     outline,
     presentation,
@@ -57,6 +58,7 @@ PARTS = {
     "requests": requests.draw,
     "interactions": interactions.draw,
     "variance": variance.draw,
+    "model_tests": model_tests.draw,
     "linearised": linearised.draw,
     "presentation": presentation.draw,
 }
