@@ -10,6 +10,7 @@ import polars as pl
 from survboot.errors import Notes, SurvbootError, counted, list_first
 from survboot.estimands.tabulation import Tabulation
 from survboot.files.table import Labels
+from survboot.inference.odds_ratios import values_as_shown
 from survboot.loading.survey import LoadedSurvey
 from survboot.parallel.runner import Runner
 from survboot.results.estimates import estimate
@@ -263,8 +264,9 @@ def _split_by_design(
         if not len(wanted):
             continue
         places = place_of_row[batch.rows[wanted]]
-        z = [each.of_results(wanted) for each in batch.z]
         estimate = np.array([results[place].row["estimate"] for place in places], float)
+        is_odds_ratio = tabulation.odds_ratio_rows[batch.rows[wanted]]
+        z = [values_as_shown(each.of_results(wanted), is_odds_ratio, estimate) for each in batch.z]
         parts = sampling_parts(splits, z, labels.stratum_of_unit, estimate)
         for number in np.flatnonzero(np.isfinite(parts.variance)).tolist():
             result = results[places[number]]

@@ -64,7 +64,8 @@ def design_for_method(design: Design, method: Method) -> Design:
 def estimate_points(design: Design, sample: Columns) -> PointEstimates:
     """Estimate from a sample, without replicates. Multiple imputations are averaged."""
     tabulation = _fit(design, sample)
-    return PointEstimates(_row_keys(tabulation), full_sample_estimates(tabulation).mean(0))
+    estimates = full_sample_estimates(tabulation).mean(0)
+    return PointEstimates(_row_keys(tabulation), tabulation.as_shown(estimates))
 
 
 def estimate_intervals(
@@ -105,7 +106,8 @@ def census_values(analysis: Analysis, population: Columns) -> PointEstimates:
     design = Design.model_construct(estimates=analysis.estimates)
     requests = dict(enumerate(analysis.estimates, 1))
     tabulation = tabulate(design, _census(population), population, requests, Notes())
-    return PointEstimates(_row_keys(tabulation), full_sample_estimates(tabulation)[0])
+    estimates = full_sample_estimates(tabulation)[0]
+    return PointEstimates(_row_keys(tabulation), tabulation.as_shown(estimates))
 
 
 def _census(population: Columns) -> Sample:

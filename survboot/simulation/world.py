@@ -125,6 +125,11 @@ def _frame_never_changes(study: Study) -> bool:
 
 
 def _refuse_tests(study: Study) -> None:
+    if any(request.tests for request in study.design.estimates):
+        raise SurvbootError(
+            "design.estimates: a test has no true value for a study to hold it to. Remove "
+            "`tests`, and the study judges each coefficient."
+        )
     if any(request.statistic == "independence" for request in study.design.estimates):
         raise SurvbootError(
             "design.estimates: a test has no true value for a study to hold it to. Ask for "

@@ -44,6 +44,8 @@ def test_the_commands_take_the_scale_of_the_odds_ratio(tmp_path):
     request = MODEL | ODDS | {"by": "sex", "baseline": {"sex": "F"}}
     design = DESIGN | {"impute": {}, "variance": {"method": "linearised"}, "estimates": [request]}
     arguments = [tmp_path / "data.csv", "--design", saved(tmp_path, design)]
+    for result in call("explain", *arguments, "--format", "json").json()["results"]:
+        assert result["linearised_variance"] == pytest.approx(result["variance"])
     shown = call("estimate", *arguments, "--format", "table").out
     assert ", odds ratios" in shown
     assert "sex=M / sex=F" in shown
