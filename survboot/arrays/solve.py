@@ -20,6 +20,7 @@ class Factorised:
         self._lower = np.zeros(matrices.shape)  # L, below its diagonal
         self._inverse_pivots = np.zeros(matrices.shape[:-1])  # 0 for a dropped column
         self.dropped = np.zeros(matrices.shape[:-1], bool)
+        self._diagonal = np.diagonal(matrices, axis1=-2, axis2=-1).copy()
         pivots = np.zeros(matrices.shape[:-1])
         for j in range(matrices.shape[-1]):
             # Take from column j what the earlier columns explain. The rest begins with the pivot.
@@ -33,6 +34,10 @@ class Factorised:
             pivots[..., j] = np.where(is_kept, pivot, 0)
             self._inverse_pivots[..., j] = is_kept / np.where(is_kept, pivot, 1)
             self._lower[..., j + 1 :, j] = rest[..., 1:] * self._inverse_pivots[..., j, None]
+
+    def nearly_dropped(self, share: float) -> Array:
+        """Mark the columns (…, p) whose pivot is below this share of their diagonal entry."""
+        return self.dropped | (share * np.abs(self._diagonal * self._inverse_pivots) > 1)
 
     def solve(self, right: Array) -> Array:
         """Return the solutions (…, p) for right-hand sides that broadcast against the stack."""

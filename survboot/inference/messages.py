@@ -1,8 +1,12 @@
 """The message of each warning that is about single result rows. A list of those rows follows it."""
 
 MESSAGES = {
+    "term_undefined": "The data do not identify some coefficients, so these are undefined. Any "
+    "others of the model keep their meaning. {}. Merge rare levels under `derive`, drop a "
+    "predictor, or use larger domains",
     "undefined_estimate": "The statistic is not defined in the sample, as with a divisor of 0, "
-    "a level that the domain lacks, or a domain that some implicate lacks",
+    "a level that the domain lacks, a coefficient that the data do not identify, or a domain that "
+    "some implicate lacks",
     "no_degrees_of_freedom": "No interval: the domain has no degrees of freedom, since it lies in "
     "one sampled unit or is take-all. A small SE there may be false",
     "zero_variance": "The replicates do not vary, so the SE of 0 may be false: the values are tied "

@@ -2,10 +2,14 @@
 
 Each is fitted on centred columns, which keeps digits where the values are far from 0. The
 coefficients are then turned back into those of the original columns.
+
+A coefficient that the data do not identify is undefined, and the others keep their values.
 """
 
 from abc import abstractmethod
 from collections.abc import Sequence
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,6 +19,8 @@ from survboot.arrays.logistic import expit, fit_logistic
 from survboot.arrays.partition import Partition
 from survboot.arrays.solve import Factorised
 from survboot.design.predictors import Term, model_matrix
+from survboot.statistics.identification import absent_columns, unidentified
+from survboot.statistics.level_groups import LevelGroups
 from survboot.statistics.moments import centre_in_place
 from survboot.statistics.statistic import EntrySlopes, Statistic, Subject
 
@@ -25,7 +31,26 @@ _OUTCOME = Term.of("", None, "")
 _LEAST_SPREAD = 1e-13
 
 
-class _Regression(Statistic):
+class _ModelFit(NamedTuple):
+    """A model with p coefficients, fitted in each cell."""
+
+    solution: Array  # (…, cells, p): one β that fits best, with a number for every coefficient
+    undefined: Array  # (…, cells, p): the coefficients whose number means nothing
+    weights: Array  # (…, entries): 0 for the entries that the fit leaves out
+    agreeing: Array | bool = False  # (…, cells, groups): the groups that those entries are in
+    separated: Array | bool = False  # (…, cells, 1): where the likelihood still has no maximum
+
+
+class Diagnosis(NamedTuple):
+    """Which of a model's coefficients are undefined in each cell, and the possible causes."""
+
+    undefined: Array  # (cells, p)
+    lacking: Array  # (cells, groups): the groups of `LevelGroups` that have no rows
+    agreeing: Array  # (cells, groups): those whose outcomes all agree, under `logistic`
+    separated: Array  # (cells, 1): where the predictors separate the other rows' outcomes
+
+
+class RegressionModel(Statistic):
     """A model whose terms are the intercept and the columns of the predictors."""
 
     link = "on"
@@ -33,12 +58,39 @@ class _Regression(Statistic):
 
     def __init__(self, subject: Subject) -> None:
         super().__init__(subject)
-        self._predictor_terms = list(subject.terms)
+        self.predictor_terms = list(subject.terms)
         self.terms = ["(Intercept)", *(term.label for term in subject.terms)]
         self.working_arrays = 4 + 4 * len(self.terms)
 
     def _predictors_by_name(self, values: Sequence[Array]) -> dict[str, Array]:
         return dict(zip(self.request.predictors, values[1:]))
+
+    @cached_property
+    def levels(self) -> LevelGroups:
+        """The levels and cells to which the model gives a mean of their own."""
+        return LevelGroups(self.predictor_terms)
+
+    def compute(self, cells: Partition, weights: Array, values: Sequence[Array]) -> Array:
+        fit = self._fit(cells, weights, values)
+        return np.where(fit.undefined, np.nan, fit.solution)
+
+    def diagnose(self, cells: Partition, weights: Array, values: Sequence[Array]) -> Array:
+        """Return the fields of a `Diagnosis` side by side, as 0 and 1 (…, cells, marks)."""
+        fit = self._fit(cells, weights, values)
+        lacking = self.levels.lacking(cells, weights, self._predictors_by_name(values))
+        zeros = np.zeros((*fit.undefined.shape[:-1], 1))
+        agreeing = fit.agreeing + np.zeros(lacking.shape)
+        fields = (fit.undefined, lacking, agreeing, fit.separated)
+        return np.concatenate([zeros + field for field in fields], axis=-1)
+
+    def read_diagnosis(self, marks: Array) -> Diagnosis:
+        """Split marks (cells, marks) in the order of `diagnose` into their fields."""
+        groups = len(self.levels.groups)
+        return Diagnosis(*np.split(marks, np.cumsum([len(self.terms), groups, groups]), axis=-1))
+
+    @abstractmethod
+    def _fit(self, cells: Partition, weights: Array, values: Sequence[Array]) -> _ModelFit:
+        """Fit the model in each cell. The arguments are those of `compute`."""
 
     @abstractmethod
     def _mean_and_slope(self, linear: Array) -> tuple[Array, Array | float]:
@@ -55,31 +107,40 @@ class _Regression(Statistic):
             e x                     by an entry's weight
             w x                     by its outcome
             w (e ∂x − μ′ βᵀ∂x x)    by that predictor, which is numeric
+
+        Where columns overlap, any solution β and any generalised inverse of J give the same
+        derivatives for the coefficients that are identified.
         """
         slopes_by_predictor = [
             self._slopes_of_columns(name, values) if does else {}
             for name, does in zip(self.request.predictors, moves[1:])
         ]
-        coefficients = self.compute(cells, weights, values)
-        is_defined = np.isfinite(coefficients)
-        beta = np.where(is_defined, coefficients, 0)
+        fit = self._fit(cells, weights, values)
+        is_defined = ~fit.undefined & np.isfinite(fit.solution)
+        beta = np.where(is_defined.any(axis=-1, keepdims=True), fit.solution, 0)
+        is_left_out = fit.weights != weights
+        weights = fit.weights
 
         x, centres = self._sparsely_centred_matrix(cells, values)
         beta[:, 0] += np.vecdot(beta, centres)
         mean, slope = self._mean_and_slope(cells.predict(beta, x))
-        residuals = values[0] - mean
+        residuals = np.where(is_left_out, 0, values[0] - mean)
         inverse = _inverse_for_original_columns(cells.cross_products(weights * slope, x), centres)
 
         by_values: list[list[Array] | None] = [list(weights * x) if moves[0] else None]
-        for of_columns in slopes_by_predictor:
+        for name, of_columns in zip(self.request.predictors, slopes_by_predictor):
             if not of_columns:
                 by_values.append(None)
                 continue
+            would_enter = ~is_defined
+            if would_enter[:, list(of_columns)].any():
+                would_enter &= self._gains_columns(name, cells, weights, values)[:, None]
             of_linear = np.zeros(len(cells))
             for column, of_column in of_columns.items():
                 # A column that is 0 throughout a cell would enter the model as soon as it moved.
-                coefficient = np.where(is_defined[:, column], beta[:, column], np.nan)
-                of_linear += np.where(of_column != 0, cells.spread(coefficient) * of_column, 0)
+                coefficient = np.where(would_enter[:, column], np.nan, beta[:, column])
+                moves_it = (of_column != 0) & ~is_left_out
+                of_linear += np.where(moves_it, cells.spread(coefficient) * of_column, 0)
             by_predictor = -slope * of_linear * x
             for column, of_column in of_columns.items():
                 by_predictor[column] += residuals * of_column
@@ -88,6 +149,22 @@ class _Regression(Statistic):
         x *= residuals  # In place, because it is large.
         return EntrySlopes(np.where(is_defined[:, :, None], inverse, np.nan), list(x), by_values)
 
+    def _gains_columns(
+        self, name: str, cells: Partition, weights: Array, values: Sequence[Array]
+    ) -> Array:
+        """Mark the cells in which fewer columns would overlap if a numeric predictor moved.
+
+        An overlap that comes from a lacking level stays, whatever values the predictor has.
+        """
+        as_they_are = self._predictors_by_name(values)
+        arbitrary = np.sin(np.arange(1.0, len(cells) + 1) ** 2)
+        dropped = []
+        for predictors in (as_they_are, as_they_are | {name: arbitrary}):
+            matrix = model_matrix(self.predictor_terms, predictors, len(cells))
+            centre_in_place(cells, matrix)
+            dropped.append(Factorised(cells.cross_products(weights, matrix)).dropped.sum(axis=-1))
+        return dropped[1] < dropped[0]
+
     def _sparsely_centred_matrix(
         self, cells: Partition, values: Sequence[Array]
     ) -> tuple[Array, Array]:
@@ -95,9 +172,9 @@ class _Regression(Statistic):
 
         Indicators are not centred, so that they and their derivatives stay mostly 0.
         """
-        matrix = model_matrix(self._predictor_terms, self._predictors_by_name(values), len(cells))
+        matrix = model_matrix(self.predictor_terms, self._predictors_by_name(values), len(cells))
         centres = np.zeros((cells.count, len(matrix)))
-        for column, term in enumerate(self._predictor_terms, 1):
+        for column, term in enumerate(self.predictor_terms, 1):
             if not term.has_level:
                 centres[:, column] = cells.sums(matrix[column]) / cells.sizes
                 matrix[column] -= cells.spread(centres[:, column])
@@ -106,7 +183,7 @@ class _Regression(Statistic):
     def _slopes_of_columns(self, name: str, values: Sequence[Array]) -> dict[int, Array | float]:
         """Return the derivatives by a predictor of the model's columns that hold it, by column."""
         slopes = {}
-        for column, term in enumerate(self._predictor_terms, 1):
+        for column, term in enumerate(self.predictor_terms, 1):
             if name not in term.variables:
                 continue
             if term.level_of(name) is not None:
@@ -118,17 +195,17 @@ class _Regression(Statistic):
         return slopes
 
 
-class LinearRegression(_Regression):
+class LinearRegression(RegressionModel):
     """Weighted least squares gives β = (Σ w x xᵀ)⁻¹ Σ w x y.
 
     Here w is the weight, y the outcome, and x holds 1 and the predictors.
     """
 
-    def compute(self, cells: Partition, weights: Array, values: Sequence[Array]) -> Array:
+    def _fit(self, cells: Partition, weights: Array, values: Sequence[Array]) -> _ModelFit:
         # With y as the last column, one cross-product gives both Σ w x xᵀ and Σ w x y.
         variables = {_OUTCOME.variables[0]: values[0], **self._predictors_by_name(values)}
-        matrix = model_matrix([*self._predictor_terms, _OUTCOME], variables, len(cells))
-        absent = _absent_columns(cells, weights, matrix[..., :-1, :])
+        matrix = model_matrix([*self.predictor_terms, _OUTCOME], variables, len(cells))
+        absent = absent_columns(cells, weights, matrix[..., :-1, :])
         centres = centre_in_place(cells, matrix)
         products = cells.cross_products(weights, matrix)
 
@@ -142,24 +219,28 @@ class LinearRegression(_Regression):
         centre_of_y = centres[..., -1]
         coefficients[..., 0] += centre_of_y - np.vecdot(coefficients, centre_of_x)
 
-        undefined = _undefined_coefficients(system.dropped, absent)
-        return np.where(undefined, np.nan, coefficients)
+        x = matrix[..., :-1, :]
+        undefined = unidentified(cells, weights, x, centre_of_x, system.dropped, system, absent)
+        return _ModelFit(coefficients, undefined, weights)
 
     def _mean_and_slope(self, linear: Array) -> tuple[Array, Array | float]:
         return linear, 1.0
 
 
-class LogisticRegression(_Regression):
+class LogisticRegression(RegressionModel):
     """Weighted maximum likelihood gives the β that solves Σ w (y − expit(xᵀβ)) x = 0.
 
-    Here w is the weight, y the 0/1 outcome, and x holds 1 and the predictors. It is undefined where
-    the predictors separate the outcomes, as the maximum is then at infinity.
+    Here w is the weight, y the 0/1 outcome, and x holds 1 and the predictors. The rows of a level
+    whose outcomes all agree are left out. Where the predictors separate the other rows' outcomes,
+    the maximum is at infinity, and every coefficient is undefined.
     """
 
-    def compute(self, cells: Partition, weights: Array, values: Sequence[Array]) -> Array:
+    def _fit(self, cells: Partition, weights: Array, values: Sequence[Array]) -> _ModelFit:
         outcome = values[0]
-        matrix = model_matrix(self._predictor_terms, self._predictors_by_name(values), len(cells))
-        absent = _absent_columns(cells, weights, matrix)
+        predictors = self._predictors_by_name(values)
+        weights, agreeing = self.levels.without_agreeing(cells, weights, outcome, predictors)
+        matrix = model_matrix(self.predictor_terms, predictors, len(cells))
+        absent = absent_columns(cells, weights, matrix)
         centres = centre_in_place(cells, matrix)
         scales = _scale_in_place(cells, matrix, centres)
 
@@ -171,8 +252,14 @@ class LogisticRegression(_Regression):
         coefficients = fit.coefficients / scales
         coefficients[..., 0] -= np.vecdot(coefficients, centres)
 
-        undefined = _undefined_coefficients(fit.dropped, absent) | fit.separated[..., None]
-        return np.where(undefined, np.nan, coefficients)
+        separated = fit.separated[..., None]
+        # A constant column has become 0, and any divisor serves for its centre.
+        scaled_centres = centres / np.where(np.isinf(scales), 1, scales)
+        system = Factorised(fit.information)
+        undefined = unidentified(
+            cells, weights, matrix, scaled_centres, fit.dropped, system, absent
+        )
+        return _ModelFit(coefficients, undefined | separated, weights, agreeing, separated)
 
     def _mean_and_slope(self, linear: Array) -> tuple[Array, Array | float]:
         probability = expit(linear)
@@ -203,23 +290,3 @@ def _scale_in_place(cells: Partition, matrix: Array, centres: Array) -> Array:
     scales[is_constant] = np.inf
     matrix /= cells.spread(scales)
     return scales.swapaxes(-1, -2)
-
-
-def _absent_columns(cells: Partition, weights: Array, matrix: Array) -> Array:
-    """Return which columns are 0 in every entry that has weight, as for a level that a cell lacks.
-
-    `matrix` is (…, columns, entries), and the result is (…, cells, columns).
-    """
-    absolute_totals = cells.dot(np.abs(matrix), np.abs(weights)[..., None, :])
-    return (absolute_totals == 0).swapaxes(-1, -2)
-
-
-def _undefined_coefficients(dropped: Array, absent: Array) -> Array:
-    """Return which coefficients are undefined. All arrays are (…, cells, columns).
-
-    A fit drops each column that the others explain. If the column is merely absent, the other
-    coefficients keep their meaning. Any other overlap of the columns would change what they mean,
-    and so leaves all of them undefined.
-    """
-    confounded = (dropped & ~absent).any(axis=-1, keepdims=True)
-    return dropped | confounded

@@ -79,7 +79,11 @@ def test_a_constant_or_lone_domain_leaves_the_others_alone(name):
 
     of_lone, of_constant, of_others = column(results, "se").reshape(3, -1)
     assert np.isnan(of_lone).all()
-    np.testing.assert_array_equal(of_constant, 0 if name in ("variance", "sd") else np.nan)
+    if name in ("regression", "logistic"):
+        # The constant `x` costs its own coefficient and the intercept, and `kind` lacks a level.
+        assert np.isnan(of_constant).tolist() == [True, True, False, True, False]
+    else:
+        np.testing.assert_array_equal(of_constant, np.nan if name == "correlation" else 0)
     assert of_others == pytest.approx(column(alone, "se"), rel=1e-10)
 
 
