@@ -41,6 +41,7 @@ from survboot.estimands.estimand import Estimand
 from survboot.estimands.formula import FormulaEstimand
 from survboot.estimands.standardised import Standardised
 from survboot.estimands.tabulation import Tabulation
+from survboot.estimands.wald import WaldTests
 from survboot.fit.survey import FittedSurvey
 from survboot.statistics.totals import Mean, Ratio, Total
 from survboot.variance.linearised.block_covariances import covariances_in_blocks
@@ -80,7 +81,8 @@ def _marks_of(estimand: Estimand, shortfalls: "Shortfalls") -> Array:
     """A formula, a change or a comparison falls short if any result behind it does."""
     if isinstance(estimand, FormulaEstimand | AcrossWaves):
         return estimand.rows_resting_on([_marks_of(part, shortfalls) for part in estimand.parts])
-    is_short = shortfalls.of_domains(estimand) > MOST_SHORTFALL
+    judged = estimand.parts[0] if isinstance(estimand, WaldTests) else estimand
+    is_short = shortfalls.of_domains(judged) > MOST_SHORTFALL
     return estimand.with_comparisons(estimand.per_term(is_short))
 
 
