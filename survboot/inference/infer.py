@@ -16,6 +16,7 @@ from survboot.inference.model_omits import Omission, find_omissions, name_omissi
 from survboot.inference.odds_ratios import as_odds_ratios
 from survboot.inference.quality import verdicts
 from survboot.inference.significance import conclude_tests, p_values
+from survboot.inference.undefined_terms import undefined_terms
 from survboot.parallel.runner import Runner
 from survboot.replication.scheme import Scheme
 from survboot.spec.design import Variance
@@ -89,6 +90,8 @@ def _conclude(
 
     flat = flat_replicates(tabulation)
     flags["flat_replicates"] = flat.marks
+    undefined = undefined_terms(tabulation, figures.estimate)
+    flags["term_undefined"] = undefined.marks
     flags["thin_linearisation"] = rows_that_fall_short(tabulation, figures, settings.stages)
 
     is_test = conclude_tests(tabulation, columns, flags)
@@ -118,7 +121,11 @@ def _conclude(
         second_pass=second_pass,
         takes_t_instead=_takes_t_instead(kinds, figures, facts),
         flags=flags,
-        details={"model_omits": name_omissions(biasing), "flat_replicates": flat.details},
+        details={
+            "model_omits": name_omissions(biasing),
+            "flat_replicates": flat.details,
+            "term_undefined": undefined.details,
+        },
         fallbacks=figures.fallbacks,
         scheme=figures.scheme,
         linearised=LinearisedRows(tabulation, is_linearised, figures.obstacles),
