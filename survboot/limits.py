@@ -18,6 +18,7 @@ RESULT_ROWS = 1_000_000
 CONDITION_LENGTH = 10_000  # in characters
 DERIVED = 1_000  # derived variables
 RULES = 20  # for one imputed variable
+LOGISTIC_LEVELS = 50  # of a variable that `logistic` imputes
 IMPLICATES = 1_000
 WAVES = 1_000
 QUANTILE_GROUPS = 1_000

@@ -101,7 +101,12 @@ class ChainedEquations:
         arrays = 2 * widest + len(self.equations) + 4
         arrays += 4 * sum(len(s.parts) for s in self._derived_later if isinstance(s, Prorating))
         arrays += 4 * sum(step.uses_weights for step in self.derived)
-        return 8.0 * (imputations + 1) * self.size * arrays
+        return (imputations + 1) * (8.0 * self.size * arrays + self.working_bytes)
+
+    @property
+    def working_bytes(self) -> float:
+        """The memory that the largest model takes for itself in one imputation."""
+        return max(equation.method.working_bytes for equation in self.equations.values())
 
     def impute(
         self,
@@ -229,7 +234,8 @@ class ChainedEquations:
     def expected(self, block: Block) -> StepOutput:
         """Return the imputed variables (replicates × rows), with each gap at its expected value.
 
-        The result also has the variables that rest on the weights alone.
+        The result also has the variables that rest on the weights alone, and, under
+        `chance_name`, the chances of the levels of each variable that has more than two.
         """
         return self._in_replicates(block, self._expected)
 
@@ -249,7 +255,24 @@ class ChainedEquations:
             fit = equation.fit_in(seen, at_respondents, fallbacks)
             expected = method.expected(fit, at_gaps)[:, 0]
             values[name] = _with_gaps_filled(equation.imputed, method.classes.gaps.rows, expected)
+            for level, chances in method.chances_of_levels(fit, at_gaps).items():
+                by_row = _only_at_gaps(equation.imputed, method.classes.gaps.rows, chances[:, 0])
+                values[chance_name(name, level)] = by_row
         return StepOutput(values, fallbacks)
+
+
+def chance_name(name: str, level: float) -> str:
+    """Return the name of the gaps' chances of a level, which are 0 in the other rows.
+
+    The null character keeps it apart from any variable's.
+    """
+    return f"{name}\0{float(level)}"
+
+
+def _only_at_gaps(imputed: ImputedVariable, gaps: Array, at_gaps: Array) -> Array:
+    """Return values (…, rows) that are 0 but in the gaps, and in the rows that share theirs."""
+    is_filled = np.isnan(_with_gaps_filled(imputed, gaps, np.full(len(gaps), np.nan)))
+    return np.where(is_filled, np.nan_to_num(_with_gaps_filled(imputed, gaps, at_gaps)), 0)
 
 
 def start_values(

@@ -10,7 +10,7 @@ from survboot.arrays.block import Block
 from survboot.arrays.solve import divide
 from survboot.chain.imputed_variable import ImputedVariable
 from survboot.errors import Notes, SurvbootError
-from survboot.imputation import MULTIPLE
+from survboot.imputation import multiple_method
 from survboot.imputation.classes import ImputationClasses
 from survboot.imputation.draws import ModelFit, MultipleMethod
 from survboot.imputation.method import Fallbacks, Values
@@ -26,7 +26,7 @@ class Equation:
     @classmethod
     def of(cls, imputed: ImputedVariable, classes: ImputationClasses) -> "Equation":
         """Set up a variable's model, and refuse one that the full sample cannot fit."""
-        method = MULTIPLE[imputed.given.method](classes, imputed.rules[0].predictors)
+        method = multiple_method(classes, imputed.rules[0].predictors)
         fit = method.fit(_scaled(classes, classes.fit_weights), method.regressors.at_respondents)
         classes.refuse(fit.failed, "cannot be fitted: its weighted predictors coincide")
         return cls(imputed, method)

@@ -9,7 +9,7 @@ from survboot.chain.full_sample import FullSample
 from survboot.design.coding import match_level
 from survboot.design.variable import Variable, read_variable, with_spelling
 from survboot.errors import SurvbootError
-from survboot.imputation import method_of
+from survboot.imputation import method_of, text_method_like
 from survboot.spec.imputation import Imputation
 
 _LARGEST_EXACT_WHOLE_NUMBER = 2**53
@@ -22,7 +22,7 @@ def read_observed(name: str, given: Imputation, key: str, data: FullSample) -> V
     """
     sources = [rule.from_ for rule in given.rules if rule.from_]
     as_levels = _is_imputed_as_levels(name, given, sources, key, data)
-    remedy = ", or impute text by `hot-deck` or `logistic`"
+    remedy = f", or impute text by {text_method_like(given.method)}"
     is_scaled = any(rule.scale_by for rule in given.rules)
     if is_scaled:
         remedy = ", or impute it in an entry without `scale_by`, which multiplies every variable"

@@ -126,7 +126,7 @@ def _imputed_full_sample(completion: Completion, whole_sample: Block, notes: Not
     chained = completion.chained_equations
     assert chained is not None
     count = completion.design.variance.imputations
-    _check_memory(data, count)
+    _check_memory(data, count, chained.working_bytes)
     clippings: dict[str, Clipping] = {}
     drawn = chained.impute(whole_sample, np.zeros(1, int), np.arange(count), None, clippings).values
     values = {name: drawn[name][0] for name in data.completed}
@@ -151,10 +151,10 @@ def _imputed_full_sample(completion: Completion, whole_sample: Block, notes: Not
     return data
 
 
-def _check_memory(data: FullSample, imputations: int) -> None:
+def _check_memory(data: FullSample, imputations: int, working_bytes: float) -> None:
     predictors = max(
         len(imputed.given.predictors) for imputed in data.imputed.values() if imputed.has_gaps
     )
     arrays = len(data.completed) + 6 + 4 * predictors
-    needed = 8.0 * data.sample.size * imputations * arrays
+    needed = imputations * (8.0 * data.sample.size * arrays + working_bytes)
     limits.check_memory(needed, "variance.imputations", "Use fewer imputations.")

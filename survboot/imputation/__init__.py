@@ -5,12 +5,15 @@ same imputation class. `method.py` says what every method declares, and `classes
 classes. For the variance, `refit.py` fits a method again in each replicate.
 """
 
+from survboot.design.predictors import Predictors
+from survboot.imputation.classes import ImputationClasses
 from survboot.imputation.cluster_mean import ClusterMean
 from survboot.imputation.copy import Copy
 from survboot.imputation.draws import MultipleMethod
 from survboot.imputation.hot_deck import HotDeck
-from survboot.imputation.logistic import LogisticImputation
+from survboot.imputation.logistic import LogisticImputation, answered_levels
 from survboot.imputation.method import ImputationMethod, SingleMethod
+from survboot.imputation.multinomial import MultinomialImputation
 from survboot.imputation.nearest import Nearest
 from survboot.imputation.normal import Normal
 from survboot.imputation.pmm import PredictiveMeanMatching
@@ -59,8 +62,21 @@ def method_of(rule: Rule) -> type[ImputationMethod]:
     return method_named(rule.method)
 
 
+def multiple_method(classes: ImputationClasses, predictors: Predictors) -> MultipleMethod:
+    """Set up the multiple method of the classes' rule. `logistic` goes by the number of levels."""
+    method = MULTIPLE[classes.rule.method]
+    if method is LogisticImputation and len(answered_levels(classes)) > 2:
+        method = MultinomialImputation
+    return method(classes, predictors)
+
+
 def copying_methods_like(name: str) -> str:
     """Return, for a remedy, the methods that give observed values and can replace this one."""
     if name in MULTIPLE:
         return "`pmm` or `logistic`"
     return "`hot-deck` or `nearest`"
+
+
+def text_method_like(name: str) -> str:
+    """Return, for a remedy, a method that takes text and can stand in a design with this one."""
+    return "`logistic`" if name in MULTIPLE else "`hot-deck`"

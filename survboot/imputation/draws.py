@@ -33,6 +33,7 @@ class ModelFit(NamedTuple):
     system: Factorised  # the information matrix, whose inverse gives the covariance of β̂
     squares: Array  # the residual sum of squares, where the model has one
     failed: Array  # a mask of the classes that could not be fitted
+    possible: Array | None = None  # of a model of many levels, a mask of those that can be drawn
 
 
 class ImputationDraw(NamedTuple):
@@ -56,6 +57,8 @@ class MultipleMethod(ImputationMethod):
     random = True
     # It picks donors by their predictions, so a gap has no expected value.
     matches = False
+    # The memory that one imputation takes beyond its model matrices and its values.
+    working_bytes = 0.0
 
     def __init__(self, classes: ImputationClasses, predictors: Predictors) -> None:
         super().__init__(classes, predictors)
@@ -87,6 +90,10 @@ class MultipleMethod(ImputationMethod):
     @abstractmethod
     def expected(self, fit: ModelFit, matrix: Array) -> Array:
         """Return the gaps' expected values (…, gaps), given their `matrix` (…, columns, gaps)."""
+
+    def chances_of_levels(self, fit: ModelFit, matrix: Array) -> dict[float, Array]:
+        """Return the gaps' chances (…, gaps) of each level, if `expected` does not tell them."""
+        return {}
 
     @abstractmethod
     def draw(self, fit: ModelFit, inputs: ImputationDraw) -> Array:

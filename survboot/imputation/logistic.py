@@ -1,14 +1,20 @@
-"""Multiple imputation of a variable with two values, by logistic regression."""
+"""Multiple imputation of a variable with two values, by logistic regression.
+
+A variable with more values takes the model in `multinomial.py`.
+"""
 
 import numpy as np
 
+from survboot import limits
 from survboot.arrays import Array, streams
 from survboot.arrays.logistic import expit, fit_logistic
+from survboot.arrays.partition import Partition
 from survboot.arrays.solve import Factorised
 from survboot.design.predictors import Predictors
 from survboot.errors import SurvbootError, counted, quoted
 from survboot.imputation.classes import ImputationClasses
 from survboot.imputation.draws import VALUES, ImputationDraw, ModelFit, MultipleMethod
+from survboot.imputation.regressors import Regressors
 
 
 class LogisticImputation(MultipleMethod):
@@ -24,15 +30,7 @@ class LogisticImputation(MultipleMethod):
 
     def __init__(self, classes: ImputationClasses, predictors: Predictors) -> None:
         super().__init__(classes, predictors)
-        levels, labels = classes.observed.levels(np.flatnonzero(classes.responded))
-        if len(levels) != 2:
-            raise SurvbootError(
-                f"{classes.key}: `logistic` needs two values, but `{classes.name}` has "
-                f"{counted(len(levels), 'value')} ({quoted(labels)}). Use `pmm` for ordered "
-                "numeric codes, or `hot-deck` in a design without multiple imputation; or list "
-                "missing-value codes under `input.missing`."
-            )
-        self._low, self._high = levels
+        self._low, self._high = answered_levels(classes)
 
     def fit(self, weights: Array, matrix: Array) -> ModelFit:
         """Fit by weighted maximum likelihood, with pseudo-observations where a class separates."""
@@ -44,8 +42,8 @@ class LogisticImputation(MultipleMethod):
 
         separated = model.separated & ~singular
         if separated.any():
-            pseudo_weights = self._pseudo_weights() * separated[..., None]
-            pseudo_observations = (pseudo_weights, self._pseudo_points(matrix))
+            weights_of_points = pseudo_weights(self.regressors) * separated[..., None]
+            pseudo_observations = (weights_of_points, pseudo_points(respondents, matrix))
             model = fit_logistic(respondents, weights, matrix, is_high, pseudo_observations, apart)
         return ModelFit(
             coefficients=model.coefficients,
@@ -53,33 +51,6 @@ class LogisticImputation(MultipleMethod):
             squares=np.zeros(1),
             failed=model.separated | singular,
         )
-
-    def _pseudo_points(self, matrix: Array) -> Array:
-        """Return where the pseudo-observations lie: (…, classes, 2 × columns, columns).
-
-        Each column gives two points, at its mean ± its standard deviation, with the other columns
-        at their means. Both outcomes are added at each point (White, Daniel and Royston 2010).
-        """
-        respondents = self.classes.respondents
-        columns = matrix.shape[-2]
-        mean = respondents.sums(matrix) / respondents.sizes
-        variance = respondents.sums((matrix - respondents.spread(mean)) ** 2) / respondents.sizes
-        steps = np.sqrt(variance).swapaxes(-1, -2)[..., None] * np.eye(columns)
-        centre = mean.swapaxes(-1, -2)[..., None, :]
-        return centre + np.concatenate([steps, -steps], -2)
-
-    def _pseudo_weights(self) -> Array:
-        """Return the weights of those points (classes, 2 × columns).
-
-        Together they weigh as many respondents as there are coefficients, which is enough to keep
-        the coefficients finite.
-        """
-        is_used = self.regressors.active.copy()
-        # The intercept's points are the mean itself, which stands in only without predictors.
-        is_used[:, 0] = is_used.sum(1) == 1
-        points = 2 * is_used.sum(1)
-        weight_of_point = self.regressors.coefficients / points
-        return np.tile(is_used * weight_of_point[:, None], 2)
 
     def expected(self, fit: ModelFit, matrix: Array) -> Array:
         """Return the gaps' expected values (…, gaps), which lie between the two values."""
@@ -110,3 +81,54 @@ class LogisticImputation(MultipleMethod):
         is_high = self.answers == self._high
         differences = responses[:, is_high.argmax()] - responses[:, is_high.argmin()]
         return differences[:, None] * (is_high - chance)
+
+
+def answered_levels(classes: ImputationClasses) -> Array:
+    """Return the levels that the respondents gave, and refuse too few or too many."""
+    levels, labels = classes.observed.levels(np.flatnonzero(classes.responded))
+    if 2 <= len(levels) <= limits.LOGISTIC_LEVELS:
+        return levels
+    if len(levels) < 2:
+        remedy = (
+            "Check the column, `where` and `response`. If every gap has that value, give it to "
+            "them under `derive`, with `COALESCE`, and remove this entry."
+        )
+    elif classes.observed.coded is None:
+        remedy = "Use `pmm` for amounts or ordered codes, or merge levels under `derive`."
+    else:
+        remedy = (
+            "Merge levels under `derive`, and impute that variable. Or use `hot-deck`, with single "
+            "methods for all other variables too."
+        )
+    raise SurvbootError(
+        f"{classes.key}: `logistic` needs from two values to {limits.LOGISTIC_LEVELS}, but "
+        f"`{classes.name}` has {counted(len(levels), 'value')} ({quoted(labels)}). {remedy}"
+    )
+
+
+def pseudo_points(respondents: Partition, matrix: Array) -> Array:
+    """Return where the pseudo-observations lie: (…, classes, 2 × columns, columns).
+
+    Each column gives two points, at its mean ± its standard deviation, with the other columns
+    at their means. All outcomes are added at each point (White, Daniel and Royston 2010).
+    """
+    columns = matrix.shape[-2]
+    mean = respondents.sums(matrix) / respondents.sizes
+    variance = respondents.sums((matrix - respondents.spread(mean)) ** 2) / respondents.sizes
+    steps = np.sqrt(variance).swapaxes(-1, -2)[..., None] * np.eye(columns)
+    centre = mean.swapaxes(-1, -2)[..., None, :]
+    return centre + np.concatenate([steps, -steps], -2)
+
+
+def pseudo_weights(regressors: Regressors) -> Array:
+    """Return the weights of those points (classes, 2 × columns).
+
+    Together they weigh as many respondents as the model has columns, which is enough to keep the
+    coefficients finite.
+    """
+    is_used = regressors.active.copy()
+    # The intercept's points are the mean itself, which stands in only without predictors.
+    is_used[:, 0] = is_used.sum(1) == 1
+    points = 2 * is_used.sum(1)
+    weight_of_point = regressors.coefficients / points
+    return np.tile(is_used * weight_of_point[:, None], 2)

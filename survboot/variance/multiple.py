@@ -19,7 +19,7 @@ of the term Σ c (θ_b − θ̄)² alone.
 
 `corrected` is the default under a bootstrap, and `nested` under other schemes. The other poolings
 are in `poolings/`. `chain/chained_equations.py` imputes the variables in turn, and each method's
-draws are in its own file: `imputation/normal.py`, `logistic.py` and `pmm.py`.
+draws are in its own file: `imputation/normal.py`, `logistic.py`, `multinomial.py` and `pmm.py`.
 """
 
 from collections.abc import Iterator, Sequence

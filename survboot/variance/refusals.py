@@ -145,7 +145,8 @@ def _pooling(design: Design) -> Iterator[str]:
     if single:
         yield (
             f"impute: single and multiple methods cannot be mixed. Impute {quoted(single)} by "
-            "`normal`, `logistic` or `pmm` too, or use two designs."
+            "a multiple method too: `logistic` for categories, and `normal` or `pmm` for amounts. "
+            "Or use two designs."
         )
     if settings.imputations < pooling.least_imputations:
         yield (

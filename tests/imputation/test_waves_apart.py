@@ -68,6 +68,9 @@ def one_wave(number):
             "yes": with_gaps(rng.choice(["no", "yes"], size), 0.25),
             "rare": with_gaps((x > np.median(x)) if is_odd else rng.random(size) < 0.4, 0.2),
             "status": with_gaps(rng.choice(["u", "v", "w", "b"][: 3 + is_odd], size), 0.25),
+            # Two levels in some waves and four in others, which also sort differently.
+            "plan": with_gaps(rng.choice(["9", "10", "?", "1"][: 2 + 2 * is_odd], size), 0.25),
+            "band": with_gaps(np.digitize(x, np.quantile(x, [0.3, 0.7])) - is_odd, 0.2),
         }
     )
 
@@ -128,6 +131,18 @@ IMPUTATIONS = {
     "numeric levels": {"y": {"method": "normal", "predictors": "area", "categorical": "area"}},
     "logistic": {"yes": {"method": "logistic", "predictors": ["job", "x"]}},
     "separation": {"rare": {"method": "logistic", "predictors": ["job", "x"]}},
+    "many levels": {"status": {"method": "logistic", "predictors": ["job", "x"]}},
+    "many levels by class": {"status": {"method": "logistic", "predictors": "x"} | SMALL},
+    "many levels that separate": {"band": {"method": "logistic", "predictors": ["job", "x"]}},
+    "more levels in other waves": {
+        "plan": {"method": "logistic", "predictors": "x", "classes": ["age", "sex"]}
+        | {"min_respondents": 4}
+    },
+    "many levels in a chain": {
+        "status": {"method": "logistic", "predictors": ["y", "plan"], "categorical": "plan"},
+        "plan": {"method": "logistic", "predictors": "status"},
+        "y": {"method": "normal", "predictors": ["status", "x"]},
+    },
     "pmm": {"y": {"method": "pmm", "predictors": ["x", "job"], "bounds": [30, 90]}},
     "pmm with ties": {
         "score": {

@@ -22,7 +22,7 @@ def draw(draft, dice):
     if draft.imputation is None:
         return
     names = ["employed", "owner", *_AMOUNTS]
-    if dice.allows(draft.imputation == "single"):
+    if dice.chance(0.8) or draft.imputation == "single":
         names.append("status")
     if draft.needs_plain_sums:
         names = ["income", "hours"]
