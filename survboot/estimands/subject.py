@@ -16,6 +16,7 @@ from survboot.design.predictors import Levels, Predictors, Term
 from survboot.design.variable import Variable, read_variable
 from survboot.errors import SurvbootError, suggestion
 from survboot.estimands.shared_levels import ImplicateSample
+from survboot.imputation import copying_methods_like
 from survboot.spec.estimate import Estimate
 from survboot.statistics import STATISTICS
 from survboot.statistics.statistic import Statistic, Subject
@@ -186,7 +187,8 @@ class SubjectReader:
         if method and len(levels) != 2:
             raise SurvbootError(
                 f"{self.key}: `{method}` gives `{self.name}` values between its levels, so it "
-                "has proportions and counts only if it has two. Impute it by `hot-deck` or `pmm`."
+                "has proportions and counts only if it has two. Impute it by "
+                f"{copying_methods_like(method)}."
             )
         terms = [Term.of(self.name, level, label) for level, label in zip(levels, labels)]
         return Subject(self.request, terms, fractional=method is not None)
