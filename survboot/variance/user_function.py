@@ -2,7 +2,8 @@
 
 from survboot.errors import Notes, SurvbootError
 from survboot.estimands.tabulation import Tabulation
-from survboot.variance.choice import POOLINGS
+from survboot.variance.choice import POOLINGS, choose_estimators
+from survboot.variance.estimator import VarianceTask
 from survboot.variance.jumps import _is_damped
 from survboot.variance.multiple import Corrected, Nested
 from survboot.variance.poolings.rubin import FixedImputations, Rubin
@@ -12,7 +13,7 @@ _POOLINGS_OF_ANY_STATISTIC = (Corrected, Nested, Rubin, FixedImputations)
 
 
 def check_settings_for_function(tabulation: Tabulation, notes: Notes) -> None:
-    """Refuse a pooling that needs a sum, and warn of a scheme that needs a smooth statistic."""
+    """Refuse the settings that need a formula, and warn of those that need a smooth statistic."""
     (estimand,) = tabulation.estimands
     survey = tabulation.survey
     settings = survey.design.variance
@@ -24,6 +25,11 @@ def check_settings_for_function(tabulation: Tabulation, notes: Notes) -> None:
             f"variance.pooling: `{settings.pooling}` covers only totals and what is made of them, "
             f"and a function of your own may be anything. Use `{nearest}`."
         )
+    try:
+        choose_estimators(VarianceTask(tabulation, settings, scheme))
+    except SurvbootError as refusal:
+        remedy = "If it does not read that variable, name the columns that it reads under `keep`."
+        raise SurvbootError(*(f"{problem} {remedy}" for problem in refusal.problems)) from None
     if scheme.traits.jackknife:
         notes.add(
             "jackknife_quantile",
