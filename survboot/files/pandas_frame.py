@@ -4,6 +4,7 @@ Only the frame's own methods and numpy are used, so neither pandas nor pyarrow i
 """
 
 from datetime import date
+from decimal import Decimal
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,30 +14,47 @@ from survboot.errors import SurvbootError, counted, list_first
 from survboot.files.table import Chooser, Spelling, Table, check_distinct_names, frame_of
 
 _NAME_IN_MESSAGES = "the data"
-_AS_IN_CSV = Spelling(",", decimal=".")
 _LARGEST_EXACT_FLOAT = 2**53
 # These hold several values, or text of an unknown encoding.
 _NO_SINGLE_VALUE = (bytes, bytearray, list, tuple, set, frozenset, dict, np.ndarray)
 
 
 class _ConvertedColumn(NamedTuple):
-    """A column in polars. One that mixed types is text, and is read as a CSV file's text is."""
+    """A column in polars. One that mixed types is text, with its numbers written out."""
 
     values: pl.Series
     is_mixed: bool = False
 
 
-def read_pandas(frame: Any, choose: Chooser) -> Table:
-    """Convert the chosen columns. Each named level of the index counts as a column."""
+def read_pandas(frame: Any, choose: Chooser, decimal: str | None) -> Table:
+    """Convert the chosen columns. Each named level of the index counts as a column.
+
+    `decimal` is the mark that the design names for numbers that are held as text.
+    """
     columns = _columns_by_name(frame)
-    converted = {name: _convert(name, columns[name]) for name in choose(list(columns))}
-    values = [column.values.alias(name) for name, column in converted.items()]
-    mixed = [name for name, column in converted.items() if column.is_mixed]
+    converted = []
+    spellings: dict[str, Spelling | None] = {}
+    for name in choose(list(columns)):
+        values, is_mixed = _convert(name, columns[name], decimal or ".")
+        converted.append(values.alias(name))
+        if is_mixed:
+            # Its numbers were written with a known mark, which must not be guessed again.
+            spellings[name] = Spelling(",", decimal or ".")
+        elif _may_spell_other_values(values):
+            spellings[name] = Spelling(",", decimal, hint=".")
     return Table(
-        frame_of(values, len(frame)),
-        joined_spellings=dict.fromkeys(mixed, _AS_IN_CSV),
-        detected={"format": "frame"},
+        frame_of(converted, len(frame)), joined_spellings=spellings, detected={"format": "frame"}
     )
+
+
+def _may_spell_other_values(values: pl.Series) -> bool:
+    """Say whether a column has text that may stand for something else, such as `nan` or `1,5`.
+
+    Codes of digits alone mean the same in any spelling, and so can stay text in an output.
+    """
+    if values.dtype not in (pl.String, pl.Enum):
+        return False
+    return not values.cast(pl.String).str.contains("^[0-9]*$").all()
 
 
 def _columns_by_name(frame: Any) -> dict[str, Any]:
@@ -68,17 +86,17 @@ def _columns_by_name(frame: Any) -> dict[str, Any]:
     return levels | columns
 
 
-def _convert(name: str, column: Any) -> _ConvertedColumn:
+def _convert(name: str, column: Any, decimal: str) -> _ConvertedColumn:
     dtype = column.dtype
     if dtype.name == "category":
-        return _categories(name, column)
+        return _categories(name, column, decimal)
     if dtype.name.startswith("Sparse"):
-        return _convert(name, column.sparse.to_dense())
+        return _convert(name, column.sparse.to_dense(), decimal)
     if dtype.kind in "biuf":
         return _ConvertedColumn(_numbers(column))
     if dtype.kind in "mM":
         return _ConvertedColumn(_times(column))
-    return _objects(name, column)
+    return _objects(name, column, decimal)
 
 
 def _numbers(column: Any) -> pl.Series:
@@ -95,13 +113,13 @@ def _numbers(column: Any) -> pl.Series:
     return pl.Series(values, nan_to_null=True).scatter(np.flatnonzero(missing), None)
 
 
-def _categories(name: str, column: Any) -> _ConvertedColumn:
+def _categories(name: str, column: Any, decimal: str) -> _ConvertedColumn:
     """Convert each row's category. Ordered text keeps its order, for `<` and `>` in conditions."""
     used = column.cat.remove_unused_categories()
-    categories, is_mixed = _convert(name, used.cat.categories.to_series())
+    categories, is_mixed = _convert(name, used.cat.categories.to_series(), decimal)
     values = _gather(categories, used.cat.codes.to_numpy())
     if column.cat.ordered and values.dtype == pl.String and not is_mixed:
-        order = _convert(name, column.cat.categories.to_series()).values.cast(pl.String)
+        order = _convert(name, column.cat.categories.to_series(), decimal).values.cast(pl.String)
         if categories.is_in(order.to_list()).all():
             values = values.cast(pl.Enum(order.unique(maintain_order=True)))
     return _ConvertedColumn(values, is_mixed)
@@ -122,7 +140,7 @@ def _gather(distinct: pl.Series, codes: Any) -> pl.Series:
     return distinct.extend_constant(None, 1).gather(places)
 
 
-def _objects(name: str, column: Any) -> _ConvertedColumn:
+def _objects(name: str, column: Any, decimal: str) -> _ConvertedColumn:
     """Convert Python objects. They keep their type if they share one, and else become text."""
     cells = column.to_numpy(dtype=object, copy=True)
     cells[column.isna().to_numpy()] = None
@@ -140,7 +158,7 @@ def _objects(name: str, column: Any) -> _ConvertedColumn:
         return _ConvertedColumn(pl.Series(values, dtype=dtype, strict=False))
 
     if types != {str}:
-        values = [None if value is None else str(value) for value in values]
+        values = [None if value is None else _written(value, decimal) for value in values]
     try:
         text = pl.Series(values, dtype=pl.String)
     except UnicodeError:
@@ -151,6 +169,12 @@ def _objects(name: str, column: Any) -> _ConvertedColumn:
     is_text = all(issubclass(each, str) for each in types)
     # The classes of `pandas.cut` are labels, which may have an order.
     return _ConvertedColumn(text, not is_text and not column.dtype.name.startswith("interval"))
+
+
+def _written(value: Any, decimal: str) -> str:
+    if isinstance(value, float | np.floating | Decimal):
+        return str(value).replace(".", decimal)
+    return str(value)
 
 
 def _fit_in_floats(values: list[Any]) -> bool:

@@ -39,7 +39,7 @@ def read_table(
     must be false if the columns pass through to an output, where they keep their spelling.
     """
     if is_pandas(source):
-        table = _from_pandas(source, choose)
+        table = _from_pandas(source, options, choose)
     elif not isinstance(source, str | os.PathLike):
         table = _from_frame(as_polars(source), choose)
     else:
@@ -69,11 +69,11 @@ def _from_frame(frame: pl.DataFrame, choose: Chooser) -> Table:
     return table
 
 
-def _from_pandas(frame: object, choose: Chooser) -> Table:
+def _from_pandas(frame: object, options: Input, choose: Chooser) -> Table:
     """Only the chosen columns are converted, and so the hash is of those alone."""
     from survboot.files.pandas_frame import read_pandas
 
-    table = read_pandas(frame, choose)
+    table = read_pandas(frame, choose, options.decimal)
     table.sha256 = _start_hashing_frame(table.frame)
     return table
 

@@ -67,7 +67,7 @@ class Table:
     # The columns whose numbers have decimal points and no grouping, whatever `spelling` says.
     plainly_spelled: set[str] = field(default_factory=set)
     # For each column that was joined from another file, what `spelling_of` gave there.
-    # A pandas column of mixed types has a spelling of its own here too.
+    # The text columns of a pandas frame have their spellings here too.
     joined_spellings: dict[str, Spelling | None] = field(default_factory=dict)
     # For each column that was text and is held as floats, a query that reads the text again.
     original_text: dict[str, pl.LazyFrame] = field(default_factory=dict)

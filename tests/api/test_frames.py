@@ -46,6 +46,9 @@ def assert_as_csv(frame, keys, folder, index=False):
 DAYS = pd.to_datetime(cycled("2024-03-01", "2024-07-01", None))
 MOMENTS = pd.to_datetime(cycled("2024-03-01 10:30:00", "2024-07-01 00:00:00", None))
 NUMBERS = {
+    "text: numbers": cycled("1", "nan", "1,200.5", dtype="str"),
+    "text: decimal commas": cycled("1,5", None, "2", dtype="str"),
+    "text: booleans": cycled("True", None, "FALSE", dtype="str"),
     "float": cycled(1.5, np.nan, 2.0, 7, dtype=float),
     "float32": cycled(0.1, np.nan, 2.7, dtype="float32"),
     "float16": cycled(0.1, np.nan, 2.7, dtype="float16"),
@@ -153,6 +156,22 @@ def test_every_kind_of_column_passes_through_with_its_gaps():
     for name in NUMBERS | LABELS:
         assert rows[name].is_null().to_numpy()[frame[name].isna().to_numpy()].all(), name
     assert rows["long Int64"][0] == 2**60 + 1
+    assert rows["string"].head(3).to_list() == ["007", None, "7"]
+
+
+def test_the_designs_decimal_mark_holds_for_text_and_leaves_numbers_as_they_are():
+    keys = design({"statistic": "mean", "of": ["text", "mixed"]}, input={"decimal": ","})
+    frame = survey().assign(text=cycled("1,125", "1,375"), mixed=cycled(1.125, "1,375"))
+    estimates = [row["estimate"] for row in survboot.estimate(frame, keys).rows]
+    assert estimates == pytest.approx([1.25, 1.25])
+
+
+@pytest.mark.parametrize("dtype", ["Int64", float, "str", "category"])
+def test_a_joined_file_matches_keys_of_any_type(dtype, tmp_path):
+    pl.DataFrame({"psu": range(12), "size": range(5, 17)}).write_csv(tmp_path / "units.csv")
+    join = {"file": str(tmp_path / "units.csv"), "by": ["psu"]}
+    keys = design({"statistic": "total", "of": "size"}, input={"join": [join]})
+    assert_as_csv(survey().astype({"psu": dtype}), keys, tmp_path)
 
 
 @pytest.mark.parametrize(
@@ -167,6 +186,7 @@ def test_every_kind_of_column_passes_through_with_its_gaps():
         (lambda f: f.set_axis(["psu", 1, "1"], axis=1), "`1` is duplicated"),
         (lambda f: f.rename_axis("psu"), "`psu` names a level of the index"),
         (lambda f: pd.concat({"a": f}, axis=1), "names have 2 levels"),
+        (lambda f: f.assign(stratum=cycled("North", "nan")), "`nan` is ambiguous among text"),
         (lambda f: f.head(0), "there are no rows"),
     ],
 )
