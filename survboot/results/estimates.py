@@ -1,7 +1,9 @@
 """The results of `estimate`, `compare` and `check`: rows, warnings and provenance."""
 
+from collections.abc import Iterable
 from contextlib import ExitStack
 from dataclasses import dataclass, field, replace
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -16,6 +18,7 @@ from survboot.inference.infer import Inference, infer
 from survboot.loading.survey import LoadedSurvey
 from survboot.parallel.runner import Runner
 from survboot.results.assembly import SavedReplicates, assemble_rows
+from survboot.results.covariance import CovarianceSource, FinishedRun, RowsOfRun
 from survboot.results.describe import describe
 from survboot.results.linearised_notes import keys_of, mark_notes_of_replicates, reasons_of
 from survboot.results.notebook import notebook_table
@@ -65,6 +68,10 @@ class Estimates:
     replicates_2: Array | None = field(default=None, repr=False)
     # The places in `rows` of each request's results, by its number from 1.
     requests: dict[int, list[int]] = field(default_factory=dict, repr=False)
+    # What `covariance` estimates from. A pickle leaves it out, since it refers to the records.
+    source: CovarianceSource = field(
+        default=CovarianceSource(), repr=False, compare=False, kw_only=True
+    )
 
     @property
     def frame(self) -> pl.DataFrame:
@@ -80,6 +87,42 @@ class Estimates:
 
     def _repr_html_(self) -> str:
         return notebook_table(self.frame, self.warnings)
+
+    def covariance(self, rows: Iterable[int] | None = None) -> Array:
+        """Return the covariance matrix of some result rows. Its diagonal is their `variance`.
+
+        The cross terms come from the rows' own estimators, and so cover the weighting and the
+        imputation. Each call estimates the rows again, with the run's draws. That needs the
+        survey's records, which results that were read from a pickle do not have.
+
+        Args:
+            rows: The places in `rows` of up to 5,000 results, from 0. By default, all.
+
+        Returns:
+            A square array, in the order of those places. It is NaN for a row that is suppressed,
+            undefined or a test, and between two variants, poolings or methods of `compare`.
+
+        Examples:
+            The SE of a difference between two domains, which share their PSUs:
+
+            >>> import polars as pl
+            >>> import survboot
+            >>> data = pl.DataFrame(
+            ...     {"psu": [1, 1, 2, 2, 3, 3], "sex": ["F", "M"] * 3, "y": [1, 2, 3, 5, 5, 8]}
+            ... ).with_columns(w=10)
+            >>> design = {
+            ...     "stages": [{"id": "psu"}],
+            ...     "weight": "w",
+            ...     "variance": {"method": "linearised"},
+            ...     "estimates": [{"statistic": "total", "of": "y", "by": ["sex"]}],
+            ... }
+            >>> matrix = survboot.estimate(data, design).covariance([0, 1])
+            >>> matrix.round().tolist()
+            [[1200.0, 1800.0], [1800.0, 2700.0]]
+            >>> round(float(matrix[0, 0] + matrix[1, 1] - 2 * matrix[0, 1]) ** 0.5, 2)
+            17.32
+        """
+        return self.source.covariance(self.rows, rows)
 
     def places_with_replicates(self) -> list[int]:
         """Return the places in `rows` of the results for which replicates were drawn.
@@ -203,6 +246,7 @@ def _compare(survey: LoadedSurvey, settings: dict[str, Variance], runner: Runner
         warnings=_merged_warnings(survey.notes, notes_by_name).as_records(),
         replicates=saved.first,
         replicates_2=saved.second,
+        source=reduce(CovarianceSource.followed_by, [results.source for results in each]),
     )
 
 
@@ -250,6 +294,8 @@ def estimate_under_each(
         requests = None
         if given.linearises:
             requests = describe_requests(inference.linearised for inference in inferences)
+        schemes = {level: inference.scheme for level, inference in zip(tabulations, inferences)}
+        run = FinishedRun(schemes, given, runner, assembled.rows, assembled.requests)
         results.append(
             Estimates(
                 rows=assembled.rows,
@@ -260,6 +306,7 @@ def estimate_under_each(
                 labels=survey.table.labels,
                 replicates_2=assembled.replicates.second,
                 requests=assembled.requests,
+                source=CovarianceSource([RowsOfRun(run, range(len(assembled.rows)))]),
             )
         )
     return results

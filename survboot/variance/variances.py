@@ -56,6 +56,16 @@ def estimate_variances(
     return [figures[place] for place in range(len(settings))]
 
 
+def figures_of_one_sample(task: VarianceTask, runner: Runner) -> RowVariances:
+    """Return a task's figures again, under its own scheme and before implicates are pooled."""
+    estimation = _Estimation(task.tabulation, runner)
+    if task.settings.linearises:
+        first = estimation._by_linearisation(task.settings, Notes(), quick=True)
+    else:
+        first = estimation._under_scheme(task.settings, task.scheme, Notes())
+    return estimation._figures(first)
+
+
 def scaled_to_woodruff(task: VarianceTask, runner: Runner) -> Tabulation:
     """Return the task's tabulation, with quantiles whose z has their linearised rows' variance.
 

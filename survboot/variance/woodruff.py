@@ -200,7 +200,7 @@ class _Sides(NamedTuple):
     by_baseline: Array
 
 
-def _sides(estimand: Estimand, estimates: Array) -> _Sides:
+def sides_of_comparisons(estimand: Estimand, estimates: Array) -> _Sides:
     """Return the sides of an estimand's comparisons, given the estimates of all its rows."""
     terms = len(estimand.statistic.terms)
     domains = estimand.domains
@@ -220,7 +220,9 @@ def _compare_by_replicates(
 
     Two quantiles are taken to be correlated as the replicates of their shares are.
     """
-    compared, baseline, by_compared, by_baseline = _sides(estimand, figures.estimate[rows])
+    compared, baseline, by_compared, by_baseline = sides_of_comparisons(
+        estimand, figures.estimate[rows]
+    )
     replicates = shares.figures.replicates[:, shares.of_domains]
     mean_share = divide(np.nansum(replicates, axis=0), np.isfinite(replicates).sum(axis=0))
     deviations = np.nan_to_num(replicates - mean_share)
@@ -244,8 +246,8 @@ def _compare_by_covariances(
     The same comparison of the two shares has the variance a² v₁ + b² v₂ + 2 a b c, where a and b
     are its derivatives. That gives their covariance c. The quantiles' is c times both slopes.
     """
-    own = _sides(estimand, figures.estimate[rows])
-    _, _, a, b = _sides(shares.estimand, shares.figures.estimate[shares.rows])
+    own = sides_of_comparisons(estimand, figures.estimate[rows])
+    _, _, a, b = sides_of_comparisons(shares.estimand, shares.figures.estimate[shares.rows])
     comparisons = slice(estimand.size - len(own.compared), None)
     slopes = figures.woodruff_slope[rows]
     one = own.by_compared * slopes[own.compared]

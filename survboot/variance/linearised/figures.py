@@ -48,7 +48,7 @@ def linearised_figures(
     tabulation = task.tabulation
     linearisation = Linearisation(task.survey, with_errors=bool(second and second.needs_errors))
     variance_of_sum = VarianceOfSum(task.survey.sample.stages[: task.settings.stages])
-    figures = _empty_figures(task, estimate, design)
+    figures = empty_figures(task, estimate, design)
     # Woodruff's interval needs no density. It gives these quantiles their scale afterwards.
     forms = {estimand: by_its_share(estimand) for estimand in tabulation.estimands}
     of_forms = tabulation.with_estimands(list(forms.values()))
@@ -82,7 +82,8 @@ def _why_some_rows_have_none(estimand: Estimand) -> str:
     return f"{reason}, as where a quantile lies in a heap, or is the largest value of its domain"
 
 
-def _empty_figures(task: VarianceTask, estimate: Array, design: DesignDf) -> RowVariances:
+def empty_figures(task: VarianceTask, estimate: Array, design: DesignDf) -> RowVariances:
+    """Return figures without replicates, in which no row has a variance yet."""
     size = len(estimate)
     return RowVariances(
         estimate=estimate,

@@ -10,11 +10,12 @@ The last term is 0 unless the units have probabilities of their own.
 """
 
 from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from survboot.arrays import Array
-from survboot.arrays.slopes import QuadraticForm, Slopes
+from survboot.arrays.slopes import Slopes
 from survboot.arrays.solve import divide
 from survboot.design.closed_form import total_variance
 from survboot.design.sample import SamplingStage
@@ -23,6 +24,13 @@ from survboot.design.sample import SamplingStage
 # digits that it is computed again from z itself. Below the second, it is nothing but rounding.
 _LOSES_DIGITS = 1e-6
 _ROUNDING = 1e-13
+
+
+class SumOfSquares(NamedTuple):
+    """One term of the formula, Σ m t²: each result's t by unit or group, and the m."""
+
+    values: Slopes
+    weights: Array
 
 
 class VarianceOfSum:
@@ -36,7 +44,7 @@ class VarianceOfSum:
         """Return each result's variance, which is NaN where it has no derivative."""
         if not self._stages:
             return np.where(z.undefined, np.nan, 0.0)
-        terms = list(self._terms(z))
+        terms = [t.quadratic_form(m) for stage in self.by_stage(z) for t, m in stage]
         variances = np.sum([term.values for term in terms], axis=0)
         sizes = np.sum([term.sizes for term in terms], axis=0)
 
@@ -48,14 +56,16 @@ class VarianceOfSum:
                 variances[doubtful[places]] = total_variance(self._stages, values)
         return np.where(z.undefined, np.nan, variances)
 
-    def _terms(self, z: Slopes) -> Iterator[QuadraticForm]:
-        """Go up from the innermost stage, whose groups' sums add up to those of the units above."""
+    def by_stage(self, z: Slopes) -> Iterator[Iterator[SumOfSquares]]:
+        """Yield each stage's terms, from the innermost, whose sums add up to those above."""
+        if not self._stages:
+            return
         last = self._stages[-1]
         t = z if last.unit_rows is None else z.summed(last.unit_of_row, last.units)
         for depth in reversed(range(len(self._stages))):
             stage = self._stages[depth]
             group_sums = t.summed(stage.group, len(stage.sizes))
-            yield from _terms_of_stage(stage, self._scales[depth], t, group_sums)
+            yield _terms_of_stage(stage, self._scales[depth], t, group_sums)
             if depth:
                 t = group_sums.summed(stage.parent, self._stages[depth - 1].units)
 
@@ -72,18 +82,18 @@ def _scale_of_units(stage: SamplingStage) -> Array:
 
 def _terms_of_stage(
     stage: SamplingStage, s: Array, t: Slopes, group_sums: Slopes
-) -> Iterator[QuadraticForm]:
+) -> Iterator[SumOfSquares]:
     """Yield the terms of the formula at the top, each summed over the stage's groups."""
-    yield t.quadratic_form(s)
+    yield SumOfSquares(t, s)
     if stage.poisson:
         return
     n = stage.sizes
     sum_of_s = np.add.reduceat(s, stage.starts)
     if stage.probability is None:  # All units of a group have the same s.
-        yield group_sums.quadratic_form(-sum_of_s / n**2)
+        yield SumOfSquares(group_sums, -sum_of_s / n**2)
         return
     share = divide(s, stage.to_units(sum_of_s), 0)
     weighted_mean = t.scaled(share).summed(stage.group, len(n))
     difference_of_means = t.scaled(stage.to_units(1 / n) - share).summed(stage.group, len(n))
-    yield weighted_mean.quadratic_form(-sum_of_s)
-    yield difference_of_means.quadratic_form(sum_of_s)
+    yield SumOfSquares(weighted_mean, -sum_of_s)
+    yield SumOfSquares(difference_of_means, sum_of_s)

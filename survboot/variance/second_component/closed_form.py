@@ -226,7 +226,7 @@ class ClosedForm:
             return np.zeros(estimand.size)
         if not self._has_linearised_variable(estimand):
             return np.full(estimand.size, np.nan)
-        linearised = _LinearisedVariable(estimand, *self._slopes(estimand))
+        linearised = self.linearised_variable(estimand)
         if estimand.size * self.survey.sample.size > _MOST_DENSE_VALUES:
             z = linearised.of_all_results(estimand, *self.comparison_slopes(estimand))
             return np.where(share.spans_waves(z), np.nan, share.of_many(z))
@@ -241,6 +241,10 @@ class ClosedForm:
                 values += by_baseline[term] * linearised(baseline, term)
                 variances.append(share.of(values))
         return np.array(variances, float)
+
+    def linearised_variable(self, estimand: Estimand) -> "_LinearisedVariable":
+        """Return what gives the linearised variable of a function of totals, by domain and term."""
+        return _LinearisedVariable(estimand, *self._slopes(estimand))
 
     def df(self, estimand: Estimand) -> float:
         """Return the degrees of freedom of v₂: the least of its models' respondents less terms."""

@@ -28,6 +28,7 @@ import numpy as np
 from survboot.arrays import Array
 from survboot.estimands.estimand import Estimand
 from survboot.fit.survey import FittedSurvey
+from survboot.variance.estimator import VarianceTask
 from survboot.variance.second_component.closed_form import ClosedForm, ItemModel, has_formula
 from survboot.variance.second_component.from_derivatives import DerivedParts
 from survboot.weighting.nonresponse import NonresponseAdjustment
@@ -81,6 +82,18 @@ def of_later_phases(
     taken_over[np.isnan(variance) | is_derived] = 0
     lacks_scatter &= ~is_derived
     return PhaseVariances(variance, as_observed, taken_over, np.isnan(variance) | lacks_scatter)
+
+
+def item_models_added(closed_form: ClosedForm, task: VarianceTask) -> list[tuple[int, ItemModel]]:
+    """Return the models whose v₂ an imputed variable adds to a variance, each with its sign."""
+    is_included = task.settings.response_variance != "omit"
+    models = [(1, ItemModel(closed_form.inclusion, closed_form.clustered))] if is_included else []
+    if closed_form.shares.phases and task.variant.refits:
+        inclusion = closed_form.inclusion * _share_left_out(closed_form.survey.weighting)
+        models.append((1, ItemModel(inclusion, restores_scatter=True)))
+        if is_included:
+            models.append((-1, ItemModel(inclusion)))
+    return models
 
 
 def _share_left_out(weighting: Weighting) -> Array:
