@@ -23,6 +23,7 @@ IMPLICATES = 1_000
 WAVES = 1_000
 QUANTILE_GROUPS = 1_000
 LINEARISED_COLUMNS = 1_000  # of `--save-linearised`
+COVARIANCE_ROWS = 5_000  # of `Estimates.covariance`
 
 # A need of fewer bytes than this is not worth asking the system about.
 _NEGLIGIBLE_BYTES = 50e6

@@ -17,7 +17,6 @@ from survboot.results.rows import Row
 from survboot.spec.design import Variance
 from survboot.variance.estimator import VarianceTask
 
-MOST_ROWS = 5_000
 _MATRICES_AT_ONCE = 8
 _ROUNDING = 1e-10  # An SE below this share of its estimate is the rounding of a known total's 0.
 _SAME_VARIANCE = 1e-4  # A user's function may be a fit that stops short of full precision.
@@ -174,10 +173,10 @@ def _checked_places(asked: Any, count: int) -> Array:
             f"the {type(asked).__name__} {asked!r}."
         )
     places = list(asked)
-    if len(places) > MOST_ROWS:
+    if len(places) > limits.COVARIANCE_ROWS:
         raise SurvbootError(
             f"covariance: this is a matrix of {len(places):,} rows, and the limit is "
-            f"{MOST_ROWS:,}. Give the places of fewer, as in `covariance(range(100))`."
+            f"{limits.COVARIANCE_ROWS:,}. Give the places of fewer, as in `covariance(range(100))`."
         )
     for place in places:
         if isinstance(place, bool) or not isinstance(place, Integral):

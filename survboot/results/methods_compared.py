@@ -84,7 +84,8 @@ def compare_methods(survey: LoadedSurvey, runner: Runner) -> MethodsCompared:
     if without_derivative:
         _note_results_left_out(without_derivative, notes)
 
-    pairs = _pairs(first, second, str(by_scheme.design.variance.method))
+    twins = _places_of_twins(first, second)
+    pairs = _pairs(first, second, twins, str(by_scheme.design.variance.method))
     has_error = _judge(pairs, first, by_scheme.design)
     rows = [pair.by_scheme for pair in pairs]
     rows += [pair.linearised for pair in pairs if pair.linearised]
@@ -100,6 +101,7 @@ def compare_methods(survey: LoadedSurvey, runner: Runner) -> MethodsCompared:
         replicates=saved.first,
         labels=first.labels,
         replicates_2=saved.second,
+        source=first.source.followed_by(second.source.of_rows(list(twins.values()))),
         pairs=pairs,
         has_monte_carlo_error=has_error,
     )
@@ -158,15 +160,23 @@ def _note_results_left_out(requests: list[dict[str, Any]], notes: Notes) -> None
     )
 
 
-def _pairs(first: Estimates, second: Estimates, scheme: str) -> list[MethodPair]:
-    """Find each of the scheme's rows among the linearised ones, and name the side of both."""
-    linearised = {key: second.rows[place] for key, place in _places_by_key(second).items()}
+def _places_of_twins(first: Estimates, second: Estimates) -> dict[int, int]:
+    """Return the place of each of the scheme's rows among the linearised ones, if it has one."""
+    linearised = _places_by_key(second)
     twins = {}
     for key, place in _places_by_key(first).items():
-        if key in linearised and linearised[key]["method"] == "linearised":
-            twins[place] = _on_side("linearised", linearised[key])
+        if key in linearised and second.rows[linearised[key]]["method"] == "linearised":
+            twins[place] = linearised[key]
+    return dict(sorted(twins.items()))
+
+
+def _pairs(
+    first: Estimates, second: Estimates, twins: dict[int, int], scheme: str
+) -> list[MethodPair]:
+    """Put each of the scheme's rows beside its linearised twin, and name the side of both."""
+    linearised = {place: _on_side("linearised", second.rows[its]) for place, its in twins.items()}
     numbered = enumerate(first.rows)
-    return [MethodPair(_on_side(scheme, row), twins.get(place)) for place, row in numbered]
+    return [MethodPair(_on_side(scheme, row), linearised.get(place)) for place, row in numbered]
 
 
 def _places_by_key(results: Estimates) -> dict[tuple[Any, ...], int]:

@@ -12,10 +12,6 @@ from support import THREE_STAGES, column, r, require, synthetic
 
 import survboot
 from survboot.errors import SurvbootError
-from survboot.loading.design import load_design
-from survboot.loading.survey import load_for_estimates
-from survboot.parallel.runner import Runner
-from survboot.results import estimates
 
 DATA = synthetic(shape=(10, 3, 8), counts=(20, 4, 10)).with_columns(
     size=pl.col("x").sum().over("psu"), heaped=(pl.col("x") / 10).round()
@@ -229,9 +225,18 @@ def test_suppressed_rows_and_tests_are_nan():
 
 def test_compare_gives_each_setting_its_own_block():
     design = design_of([BY_SEX], {"imputations": 5}, impute={"y": NORMAL})
-    result = estimates.compare(load_for_estimates(load_design(design), DATA), Runner())
+    result = survboot.compare(DATA, design)
     assert_third_is_difference(result, (3, 4, 5))
     assert np.isnan(result.covariance([0, 3])[0, 1])
+
+
+def test_compare_gives_each_method_its_own_block():
+    requests = [{"statistic": "mean", "of": "q"}, BY_SEX | {"of": "x"}]
+    result = survboot.compare(DATA, design_of(requests, impute=CHAIN), methods=True)
+    assert [row["method"] for row in result.rows] == 4 * ["rescaled"] + 3 * ["linearised"]
+    assert_third_is_difference(result, (1, 2, 3))
+    assert_third_is_difference(result, (4, 5, 6))
+    assert np.isnan(result.covariance()[:4, 4:]).all()
 
 
 def test_a_users_function_has_the_covariance_of_the_built_in_rows():
