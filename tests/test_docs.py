@@ -97,7 +97,7 @@ def test_each_result_key_and_warning_code_is_documented():
     assert {*found.rows[0], *found.provenance, *WARNING_CODES} - in_code("results.md") == set()
     row = simulate(EXAMPLES / "studies" / "apipop.yaml", runs=2, truth_runs=2)["naive"][0]
     assert set(row) - in_code("results.md", "study-file.md") == set()
-    assert set(survboot.__all__) <= in_code("commands.md")
+    assert set(survboot.__all__) <= in_code("python.md")
 
 
 def test_the_stored_schema_is_current():
