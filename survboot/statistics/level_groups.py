@@ -112,9 +112,7 @@ class LevelGroups:
             of_zeros = np.abs(weights) - of_ones
             leaves = np.zeros(1, bool)
             for position, members, in_cells in self._members(cells, values):
-                indicator = members.astype(float)
-                ones = cells.dot(indicator, of_ones)
-                zeros = cells.dot(indicator, of_zeros)
+                ones, zeros = _sums_of_members(cells, members, of_ones, of_zeros)
                 total = ones + zeros
                 agrees = in_cells & (total > 0) & (np.minimum(ones, zeros) <= _NEGLIGIBLE * total)
                 if agrees.any():
@@ -127,3 +125,14 @@ class LevelGroups:
     def _no_marks(self, cells: Partition, *by_entry: Array) -> Array:
         leading_shape = np.broadcast_shapes(*(each.shape[:-1] for each in by_entry))
         return np.zeros((*leading_shape, cells.count, len(self.groups)), bool)
+
+
+def _sums_of_members(cells: Partition, members: Array, *amounts: Array) -> list[Array]:
+    """Add up each of some amounts (…, entries) over the marked entries of each cell."""
+    if members.ndim > 1 or cells.count == 1:
+        indicator = members.astype(float)
+        return [cells.dot(indicator, each) for each in amounts]
+    # With many levels, it is quicker to pick a level's few entries than to multiply them all.
+    entries = np.flatnonzero(members)
+    of_members = Partition(entries, cells.cells[entries], cells.count)
+    return [of_members.sums(of_members.pick(each)) for each in amounts]
