@@ -179,6 +179,25 @@ def test_a_change_between_waves():
     assert "change_at_large_fractions" in set(codes(own)) & set(codes(built_in))
 
 
+@pytest.mark.parametrize(
+    "keys",
+    [
+        design(impute=RATIO),
+        design(impute=HOT_DECK),
+        design({"imputations": 2}, impute=NORMAL),
+        design({"method": "linearised"}, impute=RATIO),
+    ],
+)
+def test_the_covariance_of_two_terms_gives_the_variance_of_their_sum(keys):
+    def terms(frame, weights):
+        x = mean_of("x")(frame, weights)
+        y = mean_of("y")(frame, weights)
+        return {"x": x, "y": y, "sum": x + y}
+
+    own = survboot.replicate(DATA, keys, terms)
+    assert own.covariance([0, 1]).sum() == pytest.approx(own.rows[2]["variance"], rel=1e-9)
+
+
 def test_linearised_takes_the_bootstrap():
     own = survboot.replicate(DATA, design({"method": "linearised"}, impute=RATIO), mean_of("y"))
     bootstrap = survboot.replicate(DATA, design(impute=RATIO), mean_of("y"))
@@ -206,6 +225,28 @@ def test_it_is_given_the_completed_rows_and_the_weights_of_the_files():
         assert frame["row"].equals(DATA["row"])
         assert frame["v"].equals(frame["y"] + frame["x"])
     assert len({tuple(frame["status"]) for frame, _ in calls}) > 60
+
+
+@pytest.mark.parametrize(
+    "impute",
+    [
+        {"y": {"method": "hot-deck", "classes": ["area"]}, "status": {"method": "hot-deck"}},
+        {"y": {"method": "nearest", "predictors": ["x"]}, "z": {"method": "cluster-mean"}},
+        {
+            "y": {"method": "normal", "predictors": ["x", "z"]},
+            "z": {"method": "pmm", "predictors": ["y"]},
+            "yes": {"method": "logistic", "predictors": ["y"]},
+        },
+    ],
+)
+def test_rows_that_only_a_replicate_leaves_out_have_no_gaps(impute):
+    def gaps(frame, weights):
+        return sum(frame[name].null_count() for name in impute)
+
+    keys = design(
+        {"method": "rao-wu", "replicates": 8, "imputations": 2}, impute=impute, **UNCOUNTED
+    )
+    assert not survboot.replicate(DATA, keys, gaps).replicates.any()
 
 
 def test_missing_value_codes_are_null(tmp_path):
