@@ -86,7 +86,6 @@ def _conclude_wald_tests(
     """Each test takes the least degrees of freedom of its coefficients, and all their flags."""
     from scipy.special import fdtrc
 
-    flags.setdefault("term_undefined", np.zeros(len(columns["estimate"]), bool))
     hidden = {name: column[rows].copy() for name, column in columns.items()}
     for name in columns.keys() - _COLUMNS_KEPT_BY_TESTS:
         columns[name][rows] = np.nan

@@ -41,6 +41,7 @@ def check_text(design: _Description, width: int) -> str:
         *chain_sections(design),
         *imputation_sections(design),
         *winsorising_sections(design),
+        *model_sections(design),
     ]
     for section in sections:
         text += "\n"
@@ -49,6 +50,21 @@ def check_text(design: _Description, width: int) -> str:
         if section.note:
             text += paragraph(section.note, width)
     return text
+
+
+def model_sections(design: _Description) -> list[Section]:
+    """Return the table of the models under `estimates` that have tests or odds ratios."""
+    rows = []
+    for model in design.get("models") or ():
+        if not (model["tests"] or model["odds_ratios"]):
+            continue
+        name = f"estimates[{model['request']}]: {model['statistic']} of {model['variable']}"
+        if model["odds_ratios"]:
+            name += ", as odds ratios"
+        rows.append([name, f"{len(model['terms']):,}"])
+        if model["tests"]:
+            rows.append([f"{_INDENT}tests of {', '.join(model['tests'])}", ""])
+    return [Section("Models", ["model", "coefficients"], rows)] if rows else []
 
 
 def overview(design: _Description) -> list[str]:

@@ -197,7 +197,7 @@ def _messages(survey: LoadedSurvey, settings: Variance) -> Mapping[str, str]:
         messages |= MESSAGES_WITHOUT_REPLICATES
     if any(request.tests for request in survey.design.estimates):
         for code, sentence in SENTENCES_ON_TESTS.items():
-            messages[code] = f"{messages[code]}. {sentence}" if code in messages else sentence
+            messages[code] = f"{messages[code]}. {sentence}"
     return messages
 
 

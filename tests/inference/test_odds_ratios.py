@@ -3,7 +3,7 @@
 import numpy as np
 import polars as pl
 import pytest
-from support import call, column, refusal, saved, synthetic
+from support import call, column, refusal, saved, simulate, synthetic
 
 import survboot
 
@@ -60,3 +60,23 @@ def test_the_commands_take_the_scale_of_the_odds_ratio(tmp_path):
 )
 def test_refusals(request_, words):
     assert words in refusal(DATA, DESIGN | {"estimates": [request_ | ODDS]})
+
+
+def test_a_study_takes_the_scale_of_the_odds_ratio_and_refuses_tests():
+    model = {"statistic": "logistic", "of": "high", "predictors": ["x"]}
+    design = {"derive": {"high": "CASE WHEN y > 0 THEN 1 ELSE 0 END"}}
+    study = {
+        "population": {
+            "levels": [{"name": "psu", "units": 30}, {"name": "row", "units": 10}],
+            "variables": [{"names": "x"}, {"names": "y", "on": {"x": 1}}],
+        },
+        "sample": {"stages": [{"id": "psu", "size": 12}]},
+        "design": design | {"estimates": [model, model | ODDS]},
+        "methods": {"linearised": {"method": "linearised"}},
+        "runs": 10,
+        "truth_runs": 10,
+    }
+    _, slope, _, odds_ratio = simulate(study)["linearised"]
+    assert odds_ratio["coverage"] == slope["coverage"] > 0
+    with pytest.raises(survboot.SurvbootError, match="Remove `tests`"):
+        simulate(study | {"design": design | {"estimates": [model | {"tests": "x"}]}})

@@ -178,6 +178,51 @@ def test_a_level_that_a_domain_lacks_is_left_out(method):
     assert "term_undefined" in codes(result)
 
 
+def test_a_level_whose_outcomes_all_agree_is_left_out():
+    data = sample().with_columns(high=pl.col("high") * (pl.col("g") != "d"))
+    request = TESTED | {"statistic": "logistic", "of": "high", "tests": "g"}
+    design = design_of(request, request | {"where": "g <> 'd'"}, method="linearised")
+    result = survboot.estimate(data, design)
+    with_level, without = rows_of_tests(result)
+    assert (with_level["df_numerator"], with_level["flags"]) == (2, ["term_undefined"])
+    assert with_level["estimate"] == pytest.approx(without["estimate"], rel=1e-6)
+    assert any("A test leaves out" in each["message"] for each in result.warnings)
+
+
+def test_a_domain_without_the_reference_level_needs_another():
+    data = sample().filter((pl.col("sex") == "F") | (pl.col("g") != "a"))
+    request = MODEL | {"predictors": ["x", "g"], "tests": "g", "by": "sex"}
+    design = design_of(request, request | {"reference": {"g": "b"}})
+    women, men, women_by_b, men_by_b = rows_of_tests(survboot.estimate(data, design))
+    assert (men["estimate"], men["df_numerator"]) == (None, 0)
+    assert {"term_undefined", "undefined_estimate"} <= set(men["flags"])
+    assert men_by_b["df_numerator"] == 2
+    assert women["estimate"] == pytest.approx(women_by_b["estimate"])
+
+
+def test_a_level_that_one_implicate_lacks_is_left_out_in_all():
+    merged = pl.when(pl.col("m") == 2).then(pl.col("g").replace("d", "c")).otherwise("g")
+    data = two_implicates(sample()).with_columns(g=merged)
+    result = survboot.estimate(data, design_of(TESTED, implicates={"column": "m"}))
+    of_g, _ = rows_of_tests(result)
+    assert (of_g["df_numerator"], of_g["flags"]) == (2, ["term_undefined"])
+    assert of_g["estimate"] > 0
+
+
+def test_a_true_null_hypothesis_is_rejected_as_often_as_it_should_be():
+    """Each stratum is a sample of 16 PSUs. Without the adjustment, k = 5 rejects about 13%."""
+    samples = 400
+    rng = np.random.default_rng(1)
+    psu = np.repeat(np.arange(samples * 16), 12)
+    v = rng.normal(size=len(psu)) + 0.4 * rng.normal(size=samples * 16)[psu]
+    g = rng.choice(list("abcdef"), len(psu))
+    data = pl.DataFrame({"s": psu // 16, "psu": psu, "w": 10.0, "v": v, "g": g})
+    request = MODEL | {"predictors": ["g"], "tests": "g", "by": "s"}
+    design = design_of(request, method="linearised", stages=[{"strata": "s", "id": "psu"}])
+    p = np.array([row["p_value"] for row in rows_of_tests(survboot.estimate(data, design))])
+    assert np.mean(p < 0.05) == pytest.approx(0.05, abs=3 * np.sqrt(0.05 * 0.95 / samples))
+
+
 def test_a_replicate_that_lacks_a_coefficient_fails_for_the_whole_test():
     data = sample().filter((pl.col("g") != "d") | (pl.col("psu") < 3))
     result = survboot.estimate(data, design_of(TESTED))
