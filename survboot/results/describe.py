@@ -19,6 +19,7 @@ from survboot.imputation.linear import LinearImputation
 from survboot.loading.joins import JoinRecord
 from survboot.loading.survey import LoadedSurvey
 from survboot.replication.scheme import Scheme
+from survboot.results.described_models import describe_models
 from survboot.results.prorated import describe_prorating
 from survboot.results.winsorised import describe_winsorising
 from survboot.spec import design as spec
@@ -76,6 +77,7 @@ def describe(
         "prorating": describe_prorating(fitted) or None,
         "frames": list(survey.frames) or None,
         "not_linearised": not_linearised,
+        "models": describe_models(survey.tabulations) or None,
     }
 
 

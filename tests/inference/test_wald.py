@@ -270,6 +270,7 @@ def test_how_the_commands_show_a_test(tmp_path):
     shown = call("estimate", *arguments, *table, "--report", tmp_path / "page.html").out
     assert ", adjusted Wald tests" in shown
     assert "3, 13" in shown
+    assert "tests of g, x" in call("check", *arguments, *table).out
     assert "adjusted Wald F" in (tmp_path / "page.html").read_text()
     assert "linearised F = " in call("compare", *arguments, "--methods", *table).out
     explained = call("explain", *arguments, "--format", "json").json()["results"]
