@@ -7,6 +7,7 @@ def draw(draft, dice):
         if statistic == "correlation" and dice.chance(0.5):
             request["statistic"] = "covariance"
         if statistic in ("regression", "logistic") and dice.chance(0.5):
-            request["tests"] = dice.some([*request["predictors"], *request.get("interactions", ())])
+            interactions = [each for each in request.get("interactions", ()) if dice.chance(0.7)]
+            request["tests"] = [*dice.some(request["predictors"]), *map(list, interactions)]
         if statistic == "logistic" and "as" not in request and dice.chance(0.5):
             request["odds_ratios"] = True
