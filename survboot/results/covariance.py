@@ -1,5 +1,6 @@
 """From the places of result rows to their covariance matrix, which is found only when asked for."""
 
+import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from numbers import Integral
 from typing import Any, NamedTuple
@@ -17,6 +18,7 @@ from survboot.results.rows import Row
 from survboot.spec.design import Variance
 from survboot.variance.estimator import VarianceTask
 
+_ROUNDING = 1e-6
 _MATRICES_AT_ONCE = 8
 _ROUNDING = 1e-10  # An SE below this share of its estimate is the rounding of a known total's 0.
 _SAME_VARIANCE = 1e-4  # A user's function may be a fit that stops short of full precision.
@@ -135,6 +137,7 @@ class CovarianceSource:
                 in_run = np.asarray(own_places)[distinct[chosen] - start]
                 correlation[np.ix_(chosen, chosen)] = run.correlation(in_run)
             start += len(own_places)
+        _warn_of_impossible_values(correlation)
         # An odds ratio's SE is a positive multiple of its coefficient's, so this scales it too.
         covariance = with_variances((correlation + correlation.T) / 2, variances[distinct])
         covariance[runs[:, None] != runs] = np.nan
@@ -156,6 +159,18 @@ class CovarianceSource:
                 "the places that the rows had."
             )
         return variances
+
+
+def _warn_of_impossible_values(correlation: Array) -> None:
+    """Some estimators subtract noise, and with few replicates they can overshoot."""
+    largest = np.nanmax(np.abs(correlation), initial=0)
+    if largest > 1 + _ROUNDING:
+        warnings.warn(
+            f"covariance: two of these rows have a correlation of {largest:.3g}, so the matrix "
+            "can give a contrast a variance that is too small, or negative. That is Monte Carlo "
+            "error: raise `replicates`, or ask for the contrast as a `formula`.",
+            stacklevel=4,
+        )
 
 
 def _variance(row: Row) -> float | None:

@@ -343,3 +343,13 @@ def test_it_equals_vcov_in_r(tmp_path):
         for number, matrix in enumerate(expected[name], start=1):
             own = result.covariance(result.requests[number])
             assert own == pytest.approx(np.array(matrix), rel=1e-8)
+
+
+def test_a_correlation_beyond_1_is_warned_of():
+    """Among many domains, the passes of so few replicates can hardly avoid one."""
+    request = {"statistic": "mean", "of": "q", "by": ["sex", "person"]}
+    result = run([request], {"replicates": 3}, impute=CHAIN)
+    with pytest.warns(UserWarning, match="raise `replicates`"):
+        matrix = result.covariance()
+    se = np.sqrt(np.diag(matrix))
+    assert np.nanmax(np.abs(matrix) / np.outer(se, se)) > 1
