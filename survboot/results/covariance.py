@@ -18,7 +18,7 @@ from survboot.results.rows import Row
 from survboot.spec.design import Variance
 from survboot.variance.estimator import VarianceTask
 
-_ROUNDING = 1e-6
+_LARGEST_CORRELATION = 1 + 1e-6  # This allows for rounding.
 _MATRICES_AT_ONCE = 8
 _ROUNDING = 1e-10  # An SE below this share of its estimate is the rounding of a known total's 0.
 _SAME_VARIANCE = 1e-4  # A user's function may be a fit that stops short of full precision.
@@ -164,7 +164,7 @@ class CovarianceSource:
 def _warn_of_impossible_values(correlation: Array) -> None:
     """Some estimators subtract noise, and with few replicates they can overshoot."""
     largest = np.nanmax(np.abs(correlation), initial=0)
-    if largest > 1 + _ROUNDING:
+    if largest > _LARGEST_CORRELATION:
         warnings.warn(
             f"covariance: two of these rows have a correlation of {largest:.3g}, so the matrix "
             "can give a contrast a variance that is too small, or negative. That is Monte Carlo "
