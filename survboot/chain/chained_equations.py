@@ -235,7 +235,7 @@ class ChainedEquations:
         """Return the imputed variables (replicates × rows), with each gap at its expected value.
 
         The result also has the variables that rest on the weights alone, and, under
-        `chance_name`, the chances of the levels of each variable that has more than two.
+        `chance_name`, the chances of the levels of each variable that `logistic` imputes.
         """
         return self._in_replicates(block, self._expected)
 

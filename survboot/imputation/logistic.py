@@ -57,6 +57,11 @@ class LogisticImputation(MultipleMethod):
         chance = expit(self.classes.gaps.predict(fit.coefficients, matrix))
         return self._low + chance * (self._high - self._low)
 
+    def chances_of_levels(self, fit: ModelFit, matrix: Array) -> dict[float, Array]:
+        """Return the gaps' chances (…, gaps) of the two values."""
+        chance = expit(self.classes.gaps.predict(fit.coefficients, matrix))
+        return {float(self._low): 1 - chance, float(self._high): chance}
+
     def draw(self, fit: ModelFit, inputs: ImputationDraw) -> Array:
         """Draw the gaps' values (replicates, imputations, gaps)."""
         coefficients = fit.coefficients + self.coefficient_noise(fit, inputs)
