@@ -123,10 +123,9 @@ IMPUTING = [
         fill("regression", predictors=["x", "tiny"], fallback=[MEAN]),
     ),
     case(
-        "Use `pmm` for ordered",
-        fill("logistic", "area", predictors="x") | spoil("area", None),
-        fill("pmm", "area", predictors="x"),
-        fill("hot-deck", "area"),
+        "Use `pmm` for amounts",
+        fill("logistic", "x", predictors="u") | spoil("x", None),
+        fill("pmm", "x", predictors="u"),
     ),
     case(
         "Move it up",
