@@ -17,7 +17,7 @@ Keep every matrix sparse. Where many rows make one number, and that number moves
 as a quantity of its own, and never multiply the two matrices.
 """
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -89,21 +89,20 @@ def picking(places: Array, size: int) -> Sparse:
     return csr_array((np.ones(len(columns)), columns, starts), shape=(len(places), size))
 
 
-def cells_by_rows(cells: Partition, slopes: Sequence[Array] | Array, size: int) -> Sparse:
+def cells_by_rows(cells: Partition, slopes: Iterable[Array], size: int) -> Sparse:
     """Return the derivative of some numbers of each cell, such as its totals, by the rows' values.
 
     `slopes` holds a vector over the entries for each of a cell's k numbers, and `size` is the
     number of rows. The matrix is (k × cells) × rows: all cells' first number, then their second,
-    and so on.
+    and so on. The vectors may come one at a time, and their zeros are not kept.
     """
     from scipy.sparse import csr_array
 
-    index_type = _index_type(size, len(slopes) * len(cells))
-    rows: Array = cells.rows.astype(index_type)
+    rows: Array = cells.rows.astype(_index_type(size))
     bounds = np.append(cells.starts, len(cells))
     values = []
     columns = []
-    counts: list[Array] = [np.zeros(1, index_type)]
+    counts: list[Array] = [np.zeros(1, np.intp)]
     for by_entry in slopes:
         by_entry = np.broadcast_to(by_entry, len(cells))
         if by_entry.all():
@@ -115,12 +114,13 @@ def cells_by_rows(cells: Partition, slopes: Sequence[Array] | Array, size: int) 
         values.append(by_entry.take(stored))
         columns.append(rows.take(stored))
         counts.append(np.diff(np.searchsorted(stored, bounds)))
+    index_type = _index_type(size, sum(map(len, values)))
     starts: Array = np.cumsum(np.concatenate(counts), dtype=index_type)
     parts = (np.concatenate(values, dtype=float), np.concatenate(columns), starts)
-    return csr_array(parts, shape=(len(slopes) * cells.count, size))
+    return csr_array(parts, shape=(len(values) * cells.count, size))
 
 
-def rows_by_cells(cells: Partition, slopes: Sequence[Array] | Array, size: int) -> Sparse:
+def rows_by_cells(cells: Partition, slopes: Iterable[Array], size: int) -> Sparse:
     """Return the derivative of the rows' values by some numbers of their cells, such as a fit's.
 
     It is the transpose of `cells_by_rows`, and takes the same arguments.

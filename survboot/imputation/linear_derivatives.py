@@ -12,7 +12,7 @@ So β moves by A⁻¹ ∂S, with A = Σ d h xᵀ, and a gap's fitted value μ = 
 An error of the model enters S as y does.
 """
 
-from collections.abc import Hashable, Iterable, Iterator
+from collections.abc import Hashable, Iterator
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -23,6 +23,7 @@ from survboot.arrays.derivatives import (
     Quantity,
     Sparse,
     cells_by_rows,
+    rows_by_cells,
     within_cells,
 )
 from survboot.arrays.partition import Partition
@@ -51,7 +52,7 @@ def _of_fitted_values(
     gaps = fit.classes.gaps
     size = len(fit.classes.is_gap)
     x = fit.regressors.sparse_columns(gaps, fit.regressors.at_gaps)
-    by: dict[Hashable, Sparse | Array] = {coefficients: _sums_by_rows(gaps, x, size).T.tocsr()}
+    by: dict[Hashable, Sparse | Array] = {coefficients: rows_by_cells(gaps, x, size)}
     for name in _moving_predictors(fit, inputs):
         by[name] = np.zeros(size)
         by[name][gaps.rows] = _slope_of_fitted(fit, gaps, fit.regressors.slopes(gaps, name))
@@ -80,21 +81,13 @@ def _of_equations(fit: "LinearFit", inputs: MovingInputs) -> dict[Hashable, Spar
                 slopes += d * e * of_columns[equation]
             yield slopes
 
-    by = {inputs.fit_weights: _sums_by_rows(respondents, h_times(e), size)}
+    by = {inputs.fit_weights: cells_by_rows(respondents, h_times(e), size)}
     like_answers = [name for name in (inputs.answers, inputs.errors) if name is not None]
     if like_answers:
-        by |= dict.fromkeys(like_answers, _sums_by_rows(respondents, h_times(d), size))
+        by |= dict.fromkeys(like_answers, cells_by_rows(respondents, h_times(d), size))
     for name in _moving_predictors(fit, inputs):
-        by[name] = _sums_by_rows(respondents, by_predictor(name), size)
+        by[name] = cells_by_rows(respondents, by_predictor(name), size)
     return by
-
-
-def _sums_by_rows(members: Partition, slopes: Iterable[Array], size: int) -> Sparse:
-    """Return `cells_by_rows`, but hold only one of the slopes at a time, since each is long."""
-    from scipy.sparse import vstack
-
-    parts = [cells_by_rows(members, [of_one_sum], size) for of_one_sum in slopes]
-    return parts[0] if len(parts) == 1 else vstack(parts, format="csr")
 
 
 def _inverse_of_slope(fit: "LinearFit") -> Array:
