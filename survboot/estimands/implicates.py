@@ -86,7 +86,7 @@ def _join(by_label: Mapping[str, Tabulation]) -> Tabulation:
         _share_tested_coefficients(same_estimand)
         # A mean is a share only if its values are 0 and 1 in every implicate.
         same_estimand[0].is_share = all(estimand.is_share for estimand in same_estimand)
-    survey = _with_imputed_rows(tabulations)
+    survey = with_differing_rows_as_imputed(tabulations)
     return replace(first, survey=survey, other_implicates=tuple(tabulations[1:]))
 
 
@@ -125,7 +125,7 @@ def _share_tested_coefficients(same_estimand: Sequence[Estimand]) -> None:
         test.is_defined = in_all
 
 
-def _with_imputed_rows(tabulations: Sequence[Tabulation]) -> FittedSurvey:
+def with_differing_rows_as_imputed(tabulations: Sequence[Tabulation]) -> FittedSurvey:
     """Return the first survey, where a value counts as imputed if the implicates differ in it."""
     survey = tabulations[0].survey
     data = survey.full_sample

@@ -8,7 +8,7 @@ import numpy as np
 from survboot.design.implicates import side_by_side
 from survboot.design.needs import replicate_columns
 from survboot.errors import SurvbootError, suggestion
-from survboot.estimands.implicates import _with_imputed_rows
+from survboot.estimands.implicates import with_differing_rows_as_imputed
 from survboot.estimands.tabulation import Tabulation
 from survboot.estimands.user_frames import CompletedFrames
 from survboot.estimands.user_function import (
@@ -45,7 +45,9 @@ def with_user_function(
     first, *others = tabulations
     if not others:
         return first
-    return replace(first, survey=_with_imputed_rows(tabulations), other_implicates=tuple(others))
+    return replace(
+        first, survey=with_differing_rows_as_imputed(tabulations), other_implicates=tuple(others)
+    )
 
 
 def _columns_of_frame(survey: FittedSurvey, keep: Sequence[str] | None) -> list[str]:

@@ -61,7 +61,7 @@ def tabulate_levels_of_implicates(
     notes.extend(first.notes)
     warn_of_unused_settings(design, notes)
     _warn_of_unused_calibrations(design, first.sample, list(requests_of_level), notes)
-    _warn_of_variables_held_fixed(tabulations[0], notes)
+    warn_of_variables_held_fixed(tabulations[0], notes)
     warn_of_later_phases(tabulations[0].survey, notes)
     for other in implicates[1:]:
         for note in other.notes:
@@ -167,7 +167,7 @@ def _warn_of_unused_calibrations(
             )
 
 
-def _warn_of_variables_held_fixed(tabulation: Tabulation, notes: Notes) -> None:
+def warn_of_variables_held_fixed(tabulation: Tabulation, notes: Notes) -> None:
     survey = tabulation.survey
     calibrated = survey.calibration_variables()  # These have no variance left to miss.
     estimated = (name for estimand in tabulation.estimands for name in estimand.names)

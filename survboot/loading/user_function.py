@@ -9,7 +9,7 @@ from survboot.estimands.user_function import COUNT_OF_ROWS, UserFunction
 from survboot.estimands.user_tabulation import with_user_function
 from survboot.files.read import DataSource
 from survboot.loading.design import DesignSource, LoadedDesign, load_design
-from survboot.loading.levels import _warn_of_variables_held_fixed
+from survboot.loading.levels import warn_of_variables_held_fixed
 from survboot.loading.survey import LoadedSurvey, load_for_estimates
 from survboot.spec.document import read_document
 from survboot.variance.user_function import check_settings_for_function
@@ -26,7 +26,7 @@ def load_for_function(
     survey = load_for_estimates(_without_own_estimates(design, overrides), data, all_columns=True)
     tabulation = with_user_function(survey.tabulations[0], function, keep)
     check_settings_for_function(tabulation, survey.notes)
-    _warn_of_variables_held_fixed(tabulation, survey.notes)
+    warn_of_variables_held_fixed(tabulation, survey.notes)
     return survey._replace(tabulations=[tabulation])
 
 

@@ -65,7 +65,7 @@ def with_linearised_rows(figures: RowVariances, others: RowVariances, rows: Arra
 def rows_with_magnified_jumps(tabulation: Tabulation, figures: RowVariances) -> Array:
     """Mark the rows that take their variance from replicates which magnify their jumps."""
     scheme = figures.scheme
-    if not _is_damped(scheme):
+    if not is_damped(scheme):
         return np.zeros(tabulation.size, bool)
 
     def jumps(estimand: Estimand) -> bool:
@@ -82,7 +82,7 @@ def _is_damped_by_nature(scheme: Scheme) -> bool:
     return scheme.traits.coefficients >= _LEAST_SUM_OF_COEFFICIENTS
 
 
-def _is_damped(scheme: Scheme) -> bool:
+def is_damped(scheme: Scheme) -> bool:
     """Say whether a scheme, other than a jackknife, moves the weights as little as ρ = 0.5 does."""
     if scheme.traits.jackknife:
         return False

@@ -4,7 +4,7 @@ from survboot.errors import Notes, SurvbootError
 from survboot.estimands.tabulation import Tabulation
 from survboot.variance.choice import POOLINGS, choose_estimators
 from survboot.variance.estimator import VarianceTask
-from survboot.variance.jumps import _is_damped
+from survboot.variance.jumps import is_damped
 from survboot.variance.multiple import Corrected, Nested
 from survboot.variance.poolings.rubin import FixedImputations, Rubin
 
@@ -36,7 +36,7 @@ def check_settings_for_function(tabulation: Tabulation, notes: Notes) -> None:
             "function: if it rests on quantiles or ranks, the jackknife's SE may be far too large "
             "or too small. Use a bootstrap for such a function. Means and models are not affected.",
         )
-    elif _is_damped(scheme):
+    elif is_damped(scheme):
         notes.add(
             "damped_ranks",
             "function: if it rests on quantiles or ranks, these replicates magnify its jumps, and "
