@@ -5,9 +5,9 @@ gaps, and evaluators compute the statistics. The full sample takes the same way,
 factors are all 1.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple, Protocol, TypeVar
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
@@ -19,6 +19,7 @@ from survboot.replication.scheme import Scheme
 from survboot.weighting.sequence import UnsolvedParts, Weighting
 
 Key = TypeVar("Key")
+Shared = TypeVar("Shared")
 
 
 @dataclass(frozen=True)
@@ -36,6 +37,13 @@ class CompletedBlock:
     stacked: bool = False
     # What a user's function did where it failed, by the replicate's place. Its evaluator adds this.
     function_failures: dict[int, str] = field(default_factory=dict)
+    _remembered: dict[Hashable, Any] = field(default_factory=dict, init=False)
+
+    def once(self, key: Hashable, compute: Callable[[], Shared]) -> Shared:
+        """Return `compute()`, which all evaluators that ask with this `key` share."""
+        if key not in self._remembered:
+            self._remembered[key] = compute()
+        return self._remembered[key]
 
 
 class Imputer(Protocol):
