@@ -11,7 +11,7 @@ from pathlib import Path
 
 from survboot.cli.call import Call, Destination
 from survboot.cli.console import terminal_width
-from survboot.errors import Notes, SurvbootError
+from survboot.errors import Notes, SurvbootError, counted
 from survboot.files.read import read_table
 from survboot.files.temporal import with_zones_as_text
 from survboot.files.write import Batches, format_of
@@ -28,6 +28,7 @@ from survboot.spec.fields import validate
 from survboot.spec.input import Input
 
 _JSON_SCHEMA_DIALECT = "https://json-schema.org/draft/2020-12/schema"
+_FITTING = "Weighting and imputing the full sample"
 
 
 def _load_design(call: Call) -> LoadedDesign:
@@ -38,6 +39,18 @@ def _load_design(call: Call) -> LoadedDesign:
     )
     call.staging.protect(loaded.files())
     return loaded
+
+
+def _load_for_estimates(
+    call: Call, loaded: LoadedDesign, names_units: bool = False
+) -> LoadedSurvey:
+    call.display.show(_FITTING)
+    return load_for_estimates(loaded, call.data, names_units=names_units)
+
+
+def _load_for_rows(call: Call, loaded: LoadedDesign) -> LoadedSurvey:
+    call.display.show(_FITTING)
+    return load_for_rows(loaded, call.data, call.kept_columns)
 
 
 def _estimate(call: Call) -> None:
@@ -56,17 +69,21 @@ def _run_and_write_estimates(call: Call, run: Callable[[LoadedSurvey, Runner], E
     report = _report_destination(call)
     replicates_file = _replicates_destination(call)
 
-    survey = load_for_estimates(loaded, call.data)
+    survey = _load_for_estimates(call, loaded)
+    call.display.show("Estimating")
     results = run(survey, call.runner)
     call.show_warnings(results.warnings, results.rows)
     if call.scheduler and not results.design["replicates"]:
         call.show_note("--scheduler: no replicate was drawn, and linearisation runs locally.")
 
     if report:
+        call.display.show("Writing the report")
         _write_report(report, results, survey)
     if replicates_file:
+        call.display.show("Writing the replicates")
         replicates_file.write_table(replicates_batches(results, replicates_file.kind), Notes())
         call.show_note(on_missing_replicates(results))
+    call.display.show("Writing the results")
     if output.kind == "table" and call.methods:
         from survboot.report.side_by_side import side_by_side_text
         from survboot.results.methods_compared import MethodsCompared
@@ -123,18 +140,22 @@ def _explain(call: Call) -> None:
     if call.save_linearised:
         values_file = call.file_destination(call.save_linearised, format_of(call.save_linearised))
 
-    survey = load_for_estimates(loaded, call.data, names_units=True)
+    survey = _load_for_estimates(call, loaded, names_units=True)
+    call.display.show("Taking the variances apart")
     explanation = explain(survey, call.runner, call.picked_requests, values_file is not None)
     call.show_warnings(explanation.warnings, explanation.rows)
 
     if report:
         from survboot.report.page import explanation_page
 
+        call.display.show("Writing the report")
         report.write_text(explanation_page(explanation))
     if values_file and explanation.linearised:
+        call.display.show("Writing the linearised values")
         notes = Notes()
         values_file.write_table(explanation.linearised.table(values_file.kind), notes)
         call.show_warnings(explanation.warnings + notes.as_records())
+    call.display.show("Writing the results")
     if output.kind == "table":
         output.write_text(explanation_tables(explanation, terminal_width()))
         return
@@ -157,7 +178,8 @@ def _weights(call: Call) -> None:
     check_weights_request(loaded.design, call.carry)
     script = _script_destination(call, output.kind)
 
-    survey = load_for_rows(loaded, call.data, call.kept_columns)
+    survey = _load_for_rows(call, loaded)
+    call.display.show("Making the replicate weights")
     folder = _staging_folder(call, output)
     with replicate_weights(
         survey, call.runner, survey.notes, call.kept_columns, call.carry, output.kind, folder
@@ -197,13 +219,15 @@ def _impute(call: Call) -> None:
 
     loaded = _load_design(call)
     output = call.main_destination()
-    survey = load_for_rows(loaded, call.data, call.kept_columns)
+    survey = _load_for_rows(call, loaded)
+    call.display.show("Completing the rows")
     table = imputed_table(survey, call.kept_columns, output.kind, survey.notes)
     _write_rows(call, output, table, survey.notes)
 
 
 def _write_rows(call: Call, output: Destination, table: Batches, notes: Notes) -> None:
     """Write a table of the survey's rows. A terminal shows only its beginning."""
+    call.display.show(f"Writing {counted(table.rows, 'row')}")
     call.show_warnings(notes.as_records())
     if output.kind == "table":
         first_batch = with_zones_as_text(next(table.make()))
@@ -222,7 +246,9 @@ def _check(call: Call) -> None:
     kind = "json" if call.format == "json" or names_json_file else "table"
     output = call.main_destination(kind)
 
-    checked = estimates.check(load_for_estimates(loaded, call.data))
+    survey = _load_for_estimates(call, loaded)
+    call.display.show("Checking the variance estimators")
+    checked = estimates.check(survey)
     call.show_warnings(checked["warnings"])
     if output.kind == "json":
         output.write_json(checked)
@@ -238,12 +264,14 @@ def _init(call: Call) -> None:
     output = call.main_destination("yaml")
     given = {"encoding": call.encoding, "separator": call.separator, "sheet": call.sheet}
     options = validate(Input, given, "The options")
+    call.display.show("Reading the data")
     try:
         table = read_table(call.data, options)
     except SurvbootError as error:
         # The remedies name keys of a design file, such as `input.sheet`. Here those are options.
         problems = [_with_keys_as_options(problem) for problem in error.problems]
         raise SurvbootError(*problems) from None
+    call.display.show("Drafting the design")
     output.write_text(starter_design(table, options))
 
 
@@ -256,6 +284,7 @@ def _simulate(call: Call) -> None:
     from survboot.simulation.study import load_study, run_study
 
     assert call.study
+    call.display.show("Preparing the study")
     study = load_study(call.study, runs=call.runs, truth_runs=call.truth_runs, seed=call.seed)
     call.staging.protect(study.files)
     output = call.main_destination()
@@ -263,9 +292,11 @@ def _simulate(call: Call) -> None:
     if report and report.kind != "html":
         raise SurvbootError("--report: a study's report is HTML. For a workbook, use `--output`.")
 
+    call.display.show("Running the study")
     results = run_study(study, call.runner, call.show_note)
     call.show_warnings(results.warnings)
 
+    call.display.show("Writing the results")
     if report:
         from survboot.report.page import study_page
 

@@ -8,12 +8,13 @@ from itertools import islice
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from survboot.cli.console import print_paragraphs, progress_bar, standard_output
+from survboot.cli.console import may_reach_terminal, print_paragraphs, standard_output
 from survboot.cli.options import Options
+from survboot.cli.progress import ProgressDisplay
 from survboot.errors import Notes, SurvbootError
 from survboot.files.staging import Staging
 from survboot.files.write import Batches, format_of, write_table, write_text
-from survboot.parallel.runner import Runner, no_progress
+from survboot.parallel.runner import Runner
 from survboot.report.warning_groups import group_warnings
 from survboot.results.rows import Row
 
@@ -26,9 +27,16 @@ class Destination(NamedTuple):
     kind: str
     # The staged file, which takes its final name when the call succeeds. None is standard output.
     path: Path | None
+    display: ProgressDisplay
+
+    def _make_way(self) -> None:
+        """End the display of progress, if the output may appear on the same terminal."""
+        if self.display.is_wanted and may_reach_terminal(self.path):
+            self.display.close()
 
     def write_text(self, text: str) -> None:
         """Write a text in UTF-8."""
+        self._make_way()
         if self.path:
             self.path.write_text(text, encoding="utf-8")
             return
@@ -37,6 +45,7 @@ class Destination(NamedTuple):
 
     def write_json(self, document: dict[str, Any]) -> None:
         """Write a document as indented JSON."""
+        self._make_way()
         encoder = json.JSONEncoder(indent=2, ensure_ascii=False, allow_nan=False)
         pieces = encoder.iterencode(document)
         with self.path.open("wb") if self.path else standard_output() as stream:
@@ -47,6 +56,7 @@ class Destination(NamedTuple):
 
     def write_table(self, table: Batches, notes: Notes) -> None:
         """Write a table. `notes` receives any warning about what the format cannot hold."""
+        self._make_way()
         if self.path:
             write_table(table, self.path, self.kind, notes)
             return
@@ -59,6 +69,7 @@ class Call(Options):
     """The options of one call, with the staging that makes its files appear together."""
 
     staging: Staging = field(default_factory=Staging)
+    display: ProgressDisplay = field(default_factory=ProgressDisplay)
     _warnings_shown: int = 0
 
     def __post_init__(self) -> None:
@@ -71,10 +82,8 @@ class Call(Options):
 
     @property
     def runner(self) -> Runner:
-        """Return what runs the replicates, with a progress bar if there is a terminal."""
-        shows_progress = sys.stderr.isatty() and not self.quiet
-        progress = progress_bar if shows_progress else no_progress
-        return Runner(self.jobs, self.scheduler, progress)
+        """Return what runs the replicates, and tells the display of their progress."""
+        return Runner(self.jobs, self.scheduler, self.display.step)
 
     @property
     def kept_columns(self) -> list[str] | None:
@@ -94,11 +103,11 @@ class Call(Options):
         if sys.stdout is None:
             raise SurvbootError("Standard output is closed. Name a file with `--output`.")
         default_kind = "table" if sys.stdout.isatty() else "csv"
-        return Destination(kind or asked_kind or default_kind, None)
+        return Destination(kind or asked_kind or default_kind, None, self.display)
 
     def file_destination(self, path: Path, kind: str) -> Destination:
         """Return where to write the file that shall appear at `path`, in the format `kind`."""
-        return Destination(kind, self.staging.stage(path))
+        return Destination(kind, self.staging.stage(path), self.display)
 
     def show_warnings(self, warnings: list[dict[str, str]], rows: Sequence[Row] = ()) -> None:
         """Show the warnings that have joined the list since it was last shown, each code once.
@@ -113,9 +122,10 @@ class Call(Options):
         if self.strict and problems:
             remedy = "--strict: warnings count as errors. Settle them, or drop it."
             raise SurvbootError(*problems, remedy)
-        if not self.quiet:
-            for kind, paragraphs in shown:
-                print_paragraphs(kind, paragraphs)
+        if shown and not self.quiet:
+            with self.display.paused():
+                for kind, paragraphs in shown:
+                    print_paragraphs(kind, paragraphs)
 
     def _to_show(
         self, warnings: list[dict[str, str]], rows: Sequence[Row]
@@ -134,7 +144,8 @@ class Call(Options):
     def show_note(self, message: str | None) -> None:
         """Show a note, if there is one and `--quiet` is not set."""
         if message and not self.quiet:
-            print_paragraphs("note", [message])
+            with self.display.paused():
+                print_paragraphs("note", [message])
 
 
 def _listed_names(text: str | None) -> list[str] | None:

@@ -1,12 +1,15 @@
 """Declare the commands, with their help and their options. `actions.py` does their work."""
 
 import inspect
+import sys
+from contextlib import closing
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
 from survboot.cli.options import Format, Options, option
+from survboot.cli.progress import ProgressDisplay
 from survboot.version import VERSION
 
 # A command that takes one of these options cannot run without it.
@@ -62,13 +65,7 @@ def _add_command(
     """
 
     def command(**values: Any) -> None:
-        # These load numpy and polars, which `--help` and a mistyped call should not wait for.
-        from survboot.cli.actions import ACTIONS
-        from survboot.cli.call import Call
-
-        call = Call(**values)
-        with call.staging:
-            ACTIONS[name](call)
+        _run_command(name, values)
 
     # typer reads a command's options from the signature of its function. Making that signature
     # here lets each option be declared once, however many commands take it.
@@ -79,6 +76,26 @@ def _add_command(
 
     help_text = f"{summary}\n\n\b\nExample:\n  survboot {name} {example}"
     app.command(name, help=help_text)(command)
+
+
+def _run_command(name: str, values: dict[str, Any]) -> None:
+    """Do a command's work, with the `values` of its options."""
+    with closing(ProgressDisplay(_wants_progress(Options(**values)))) as display:
+        display.show("Starting")
+        # These load numpy and polars, which `--help` and a mistyped call should not wait for.
+        from survboot.cli.actions import ACTIONS
+        from survboot.cli.call import Call
+
+        call = Call(**values, display=display)
+        with call.staging:
+            ACTIONS[name](call)
+            display.close()  # A staged output may be on its way to the terminal.
+
+
+def _wants_progress(options: Options) -> bool:
+    """Say whether there is a terminal for progress, on which the data are not being typed."""
+    is_typed = options.data == "-" and sys.stdin is not None and sys.stdin.isatty()
+    return sys.stderr.isatty() and not options.quiet and not is_typed
 
 
 def _parameter(field: str, declaration: object) -> inspect.Parameter:

@@ -2,9 +2,11 @@
 
 import os
 import shutil
+import stat
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from pathlib import Path
 from typing import IO
 
 from survboot.files.staging import is_closed_pipe
@@ -48,6 +50,17 @@ def terminal_width() -> int:
     return shutil.get_terminal_size(_DEFAULT_SIZE).columns
 
 
+def may_reach_terminal(path: Path | None) -> bool:
+    """Say whether an output may appear on the terminal. None stands for standard output.
+
+    What goes into a pipe may, since its reader can print it, as `head` does.
+    """
+    if path is not None:
+        return path.is_fifo() or (path.is_char_device() and path != Path(os.devnull))
+    mode = os.fstat(sys.stdout.fileno()).st_mode
+    return sys.stdout.isatty() or stat.S_ISFIFO(mode) or stat.S_ISSOCK(mode)
+
+
 @contextmanager
 def standard_output() -> Iterator[IO[bytes]]:
     """Give standard output as a stream of bytes. Its reader may stop early, as `head` does."""
@@ -60,22 +73,3 @@ def standard_output() -> Iterator[IO[bytes]]:
         # What is left in the buffer must go somewhere, or the flush at exit would fail again.
         nowhere = os.open(os.devnull, os.O_WRONLY)
         os.dup2(nowhere, sys.stdout.fileno())
-
-
-@contextmanager
-def progress_bar(title: str, total: int) -> Iterator[Callable[[int], None]]:
-    """Show a progress bar on standard error, and give the function that advances it."""
-    # rich is slow to import, and only a terminal needs it.
-    from rich import progress
-    from rich.console import Console
-
-    columns = (
-        progress.TextColumn(title),
-        progress.BarColumn(),
-        progress.MofNCompleteColumn(),
-        progress.TimeRemainingColumn(),
-        progress.TextColumn("left"),
-    )
-    with progress.Progress(*columns, console=Console(stderr=True), transient=True) as bar:
-        task = bar.add_task(title, total=total)
-        yield lambda done: bar.advance(task, done)

@@ -12,6 +12,7 @@ from typing import Any, TypeVar
 _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
 # Given a title and a total, it opens a progress display, and gives the function that advances it.
+# A total of 0 stands for work that cannot be counted.
 Progress = Callable[[str, int], AbstractContextManager[Callable[[int], None]]]
 
 _MOST_WINDOWS_PROCESSES = 61  # Python refuses a larger pool there
@@ -37,6 +38,10 @@ class Runner:
     def workers(self) -> int:
         """The number of threads or processes to use on this machine."""
         return self.jobs or _usable_cores()
+
+    def doing(self, title: str) -> AbstractContextManager[object]:
+        """Name, in the display of progress, a step whose work cannot be counted."""
+        return self.progress(title, 0)
 
     def map(
         self, work: Callable[[_Item], _Result], items: Sequence[_Item], processes: bool = False

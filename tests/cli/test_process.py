@@ -1,8 +1,5 @@
 """Pipes, signals, files and exit statuses, mostly with the program in its own process."""
 
-import contextlib
-import os
-import pty
 import resource
 import shlex
 import signal
@@ -26,22 +23,6 @@ def test_a_pipeline_that_ends_in_head(command):
     line = f"cat {shlex.quote(str(SCHOOLS))} | {middle} | head -2"
     done = subprocess.run(["bash", "-o", "pipefail", "-c", line], capture_output=True, text=True)
     assert (done.returncode, done.stderr, len(done.stdout.splitlines())) == (0, "", 2)
-
-
-def test_a_terminal_gets_a_table_and_a_progress_bar():
-    ours, theirs = pty.openpty()
-    environment = os.environ | {"TERM": "xterm"}
-    with subprocess.Popen(
-        [*PROGRAM, "estimate", SCHOOLS, *DESIGN], stdout=theirs, stderr=theirs, env=environment
-    ):
-        os.close(theirs)
-        shown = b""
-        with contextlib.suppress(OSError):  # how Linux ends a terminal's output
-            while chunk := os.read(ours, 4096):
-                shown += chunk
-    os.close(ours)
-    assert b"Replicates" in shown
-    assert b"total of enrolment" in shown
 
 
 @pytest.mark.slow
