@@ -90,7 +90,7 @@ def test_progress_leaves_the_screen_of_a_run_that_is_too_short_for_it():
     [
         (["weights", *SCHOOLS_RUN], ["Making the replicate weights", "Writing"]),
         (["impute", *SCHOOLS_RUN], ["Completing the rows", "Writing"]),
-        (["check", *SCHOOLS_RUN], ["Weighting", "Checking"]),
+        (["check", *SCHOOLS_RUN, "--format", "json"], ["Weighting", "Checking"]),
     ],
 )
 def test_a_command_names_its_steps_while_it_writes_to_a_file(arguments, steps, tmp_path):
@@ -98,7 +98,7 @@ def test_a_command_names_its_steps_while_it_writes_to_a_file(arguments, steps, t
         terminal = Terminal(program(*arguments), stdout=file).finish()
     assert has_in_order(terminal.frames, steps)
     assert terminal.screen[-1] == ""
-    assert (tmp_path / "out").read_text().split() == call(*arguments).out.split()
+    assert (tmp_path / "out").read_text() == call(*arguments).out
 
 
 def test_nothing_shows_with_quiet_or_without_a_terminal():
