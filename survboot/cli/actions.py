@@ -45,12 +45,14 @@ def _load_for_estimates(
     call: Call, loaded: LoadedDesign, names_units: bool = False
 ) -> LoadedSurvey:
     call.display.show(_FITTING)
-    return load_for_estimates(loaded, call.data, names_units=names_units)
+    return load_for_estimates(
+        loaded, call.data, names_units=names_units, progress=call.display.step
+    )
 
 
 def _load_for_rows(call: Call, loaded: LoadedDesign) -> LoadedSurvey:
     call.display.show(_FITTING)
-    return load_for_rows(loaded, call.data, call.kept_columns)
+    return load_for_rows(loaded, call.data, call.kept_columns, call.display.step)
 
 
 def _estimate(call: Call) -> None:

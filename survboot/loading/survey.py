@@ -20,6 +20,7 @@ from survboot.loading.design import LoadedDesign, checked_design
 from survboot.loading.frames import FrameHashes, with_frames
 from survboot.loading.joins import JoinRecord, read_with_joins, warn_of_unused_rows
 from survboot.loading.levels import tabulate_levels_of_implicates
+from survboot.parallel.runner import Progress, no_progress
 from survboot.spec.design import Design
 from survboot.spec.estimate import Estimate
 from survboot.variance.settings import covers_domain_totals, reads_columns_again
@@ -45,19 +46,26 @@ class LoadedSurvey(NamedTuple):
 
 
 def load_for_estimates(
-    loaded: LoadedDesign, data: DataSource, all_columns: bool = False, names_units: bool = False
+    loaded: LoadedDesign,
+    data: DataSource,
+    all_columns: bool = False,
+    names_units: bool = False,
+    progress: Progress = no_progress,
 ) -> LoadedSurvey:
     """Return the survey with its estimands. Without `all_columns`, it keeps only what it needs.
 
     With `names_units`, it also needs the columns of the stages.
     """
-    survey = _load(loaded, loaded.design, data, None if all_columns else [], estimating=True)
+    keep: list[str] | None = None if all_columns else []
+    survey = _load(loaded, loaded.design, data, keep, progress, estimating=True)
     if not all_columns and not reads_columns_again(survey.design):
         _free_columns(survey, names_units)
     return survey
 
 
-def load_for_rows(loaded: LoadedDesign, data: DataSource, keep: list[str] | None) -> LoadedSurvey:
+def load_for_rows(
+    loaded: LoadedDesign, data: DataSource, keep: list[str] | None, progress: Progress = no_progress
+) -> LoadedSurvey:
     """Return the survey for writing its rows, with the columns to `keep` (None: all of them)."""
     if loaded.design.implicates:
         raise SurvbootError(
@@ -65,7 +73,7 @@ def load_for_rows(loaded: LoadedDesign, data: DataSource, keep: list[str] | None
             "rows of one implicate, and a design without this key."
         )
     design = loaded.design.model_copy(update={"estimates": ()})
-    return _load(loaded, design, data, keep, estimating=False)
+    return _load(loaded, design, data, keep, progress, estimating=False)
 
 
 def _load(
@@ -73,6 +81,7 @@ def _load(
     design: Design,
     data: DataSource,
     keep: list[str] | None,
+    progress: Progress,
     estimating: bool,
 ) -> LoadedSurvey:
     problems = Problems()
@@ -81,7 +90,8 @@ def _load(
         choose = partial(_columns_to_read, design, keep, problems)
         # Columns that are written out again must keep their spelling, so they stay text.
         typed = estimating and keep is not None
-        table, joins = read_with_joins(data, design.input, loaded.folder, choose, typed)
+        with progress("Reading the data", 0):
+            table, joins = read_with_joins(data, design.input, loaded.folder, choose, typed)
         design = design.model_copy(
             update={"weighting": with_margins(design, loaded.folder, design.input)}
         )

@@ -189,7 +189,8 @@ class _Estimation:
         return with_replicated_intervals(figures, task, partial(self._figures_of, task, False))
 
     def _both_components(self, first: _FirstComponent) -> RowVariances:
-        return self._second_components.add_to(first.figures, first.task, first.estimators)
+        with self.runner.doing("Second component"):
+            return self._second_components.add_to(first.figures, first.task, first.estimators)
 
     def _of_replicates(self, replicates: Replicates, notes: Notes) -> _FirstComponent:
         design = self._design_df(replicates.task.settings.stages)
@@ -201,8 +202,9 @@ class _Estimation:
         estimators = choose_estimators(task)
         estimate = self.estimates.mean(axis=0)
         design = self._design_df(task.settings.stages)
-        second = self._second_components.from_derivatives(task, estimators)
-        figures, obstacles = linearised_figures(task, estimators, estimate, design, second)
+        with self.runner.doing("Linearising"):
+            second = self._second_components.from_derivatives(task, estimators)
+            figures, obstacles = linearised_figures(task, estimators, estimate, design, second)
         return _FirstComponent(
             replace(figures, obstacles=tuple(obstacles.items())), task, estimators
         )

@@ -80,7 +80,14 @@ def test_progress_leaves_the_screen_of_a_run_that_is_too_short_for_it():
     assert "total of enrolment" in short.received
     assert "[comparison_only]" in short.received
     assert not re.search("\r[^\n]", short.received)
-    steps = ["Starting", "Weighting", "Replicates [....", "Replicates [####", "Writing the results"]
+    steps = [
+        "Starting",
+        "Reading",
+        "Weighting",
+        "Replicates [....",
+        "Replicates [####",
+        "Writing the results",
+    ]
     assert has_in_order(long.frames, steps)
     assert long.screen == short.screen
 
@@ -88,8 +95,9 @@ def test_progress_leaves_the_screen_of_a_run_that_is_too_short_for_it():
 @pytest.mark.parametrize(
     ("arguments", "steps"),
     [
-        (["weights", *SCHOOLS_RUN], ["Making the replicate weights", "Writing"]),
+        (["weights", *SCHOOLS_RUN], ["Reading", "Replicates [####", "Writing"]),
         (["impute", *SCHOOLS_RUN], ["Completing the rows", "Writing"]),
+        (["explain", *SCHOOLS_RUN], ["Linearising", "Second component", "Writing"]),
         (["check", *SCHOOLS_RUN, "--format", "json"], ["Weighting", "Checking"]),
     ],
 )

@@ -49,10 +49,12 @@ class HeldWeights:
             return None
         blocks = {}
         spans = spans_of(scheme.count, _BLOCK_SIZE)
-        for span, ratios in runner.map(partial(_ratios, scheme, weighting), spans):
-            if ratios is None:
-                return None
-            blocks[span] = ratios
+        with runner.progress("Replicates", scheme.count) as advance:
+            for span, ratios in runner.map(partial(_ratios, scheme, weighting), spans):
+                if ratios is None:
+                    return None
+                blocks[span] = ratios
+                advance(len(span))
         return cls(blocks, weighting.design_weights, rows)
 
     def read(self, chunk: range) -> Array:
