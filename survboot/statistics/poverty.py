@@ -155,7 +155,7 @@ class PovertyLine(_AgainstLine):
         return _at_first_entries(cells, np.ones(cells.count))
 
 
-class _MedianOfPoor(_AgainstLine):
+class MedianOfPoor(_AgainstLine):
     """The median of the incomes below the line."""
 
     working_arrays = 10
@@ -189,7 +189,7 @@ class _MedianOfPoor(_AgainstLine):
         return _at_first_entries(cells, slope)
 
 
-class PovertyGap(_MedianOfPoor):
+class PovertyGap(MedianOfPoor):
     """The poverty gap is (line − the median of the incomes below the line) / line."""
 
     def _compute_at_line(
@@ -211,7 +211,7 @@ class PovertyGap(_MedianOfPoor):
         return divide(directly - super()._by_line(cells, weights, income, line), line)
 
     def inner_quantiles(self) -> Statistic:
-        return _MedianOfPoor(Subject(self.request))
+        return MedianOfPoor(Subject(self.request))
 
 
 def _median(sorted_values: Array, weights: Array) -> Array:

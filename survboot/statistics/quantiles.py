@@ -170,10 +170,10 @@ class DistributionFunction(BandedStatistic):
         """Take a cut for each domain and each term of the quantile (domains × terms)."""
         self.request = quantile.request
         self.terms = quantile.terms
-        self._cuts = cuts
+        self.cuts = cuts
 
     def compute(self, cells: Partition, weights: Array, values: Sequence[Array]) -> Array:
-        cuts_by_term = _repeat_for_cells(self._cuts, cells).T
+        cuts_by_term = _repeat_for_cells(self.cuts, cells).T
         weight_up_to = [cells.dot(weights, values[0] <= cells.spread(cut)) for cut in cuts_by_term]
         total_weight = cells.sums(weights)
         return divide(np.stack(weight_up_to, axis=-1), total_weight[..., None])
@@ -181,7 +181,7 @@ class DistributionFunction(BandedStatistic):
     def bands(self, cells: Partition, weights: Array, values: Sequence[Array]) -> list[Band]:
         """The share F has the derivative (1[y ≤ cut] − F) / Σw by an entry's weight."""
         shares = self.compute(cells, weights, values)
-        return bands_between(self._cuts, shares, divide(1, cells.sums(weights))[:, None])
+        return bands_between(self.cuts, shares, divide(1, cells.sums(weights))[:, None])
 
 
 def cuts_at(quantiles: Array) -> Array:
