@@ -117,23 +117,45 @@ def _rows_of(
     estimand: Estimand, tabulation: Tabulation, inference: Inference, notes: Notes
 ) -> _RowsOfEstimand:
     places = tabulation.rows[estimand].start + estimand.shown_rows
-    rows = estimand.row_keys()
-    for key, values in inference.columns.items():
-        for row, value in zip(rows, values[places].tolist()):
-            is_whole_df = key == "df" and value % 1 == 0
-            row[key] = int(value) if is_whole_df else finite(value)
-
-    of_all_rows = _codes_that_concern(estimand, tabulation, notes)
-    for row in rows:
-        row["flags"] = list(of_all_rows)
-    for code, marks in inference.flags.items():
-        if code not in of_all_rows:
-            for place in np.flatnonzero(marks[places]):
-                rows[place]["flags"].append(code)
+    columns = {key: _as_plain(key, values[places]) for key, values in inference.columns.items()}
+    columns["flags"] = _flags_of_rows(
+        inference, places, _codes_that_concern(estimand, tabulation, notes)
+    )
+    identifying = estimand.row_keys()
+    # All rows have the same keys, so their order is found once.
+    first_keys = identifying[0] if identifying else {}
+    empty_row = in_order(dict.fromkeys([*first_keys, *columns]), last=LAST_KEYS)
+    rows = []
+    for keys, figures in zip(identifying, zip(*columns.values())):
+        row = empty_row | keys
+        row.update(zip(columns, figures))
+        rows.append(row)
 
     replicates = SavedReplicates(inference.replicates, inference.second_pass).of_rows(places)
-    rows = [in_order(row, last=LAST_KEYS) for row in rows]
     return _RowsOfEstimand(estimand.number, rows, replicates, inference.takes_t_instead[places])
+
+
+def _as_plain(key: str, column: Array) -> list[Any]:
+    """Return a column as a row holds it: None for what is not finite, and a whole df as an int."""
+    values = column.tolist()
+    if key == "df":
+        return [int(value) if value % 1 == 0 else finite(value) for value in values]
+    if column.dtype == object:
+        return [finite(value) for value in values]
+    if column.dtype == float:
+        for place in np.flatnonzero(~np.isfinite(column)).tolist():
+            values[place] = None
+    return values
+
+
+def _flags_of_rows(inference: Inference, places: Array, of_all_rows: list[str]) -> list[list[str]]:
+    """Return the codes that flag each of some rows."""
+    flags = [list(of_all_rows) for _ in range(len(places))]
+    for code, marks in inference.flags.items():
+        if code not in of_all_rows:
+            for place in marks[places].nonzero()[0].tolist():
+                flags[place].append(code)
+    return flags
 
 
 def _codes_that_concern(estimand: Estimand, tabulation: Tabulation, notes: Notes) -> list[str]:
@@ -219,8 +241,12 @@ def _warn_of_flags(
     already_told = {
         note.code for note in notes if note.all_rows or note.code != "thin_linearisation"
     }
+    rows_with_code: dict[str, list[Row]] = {}
+    for row in rows:
+        for code in row["flags"]:
+            rows_with_code.setdefault(code, []).append(row)
     for code, message in messages.items():
-        flagged = [row for row in rows if code in row["flags"]]
+        flagged = rows_with_code.get(code)
         if code in already_told or not flagged:
             continue
         names = [name_row(row) for row in flagged[:_ROWS_NAMED]]

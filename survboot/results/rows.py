@@ -1,6 +1,7 @@
 """Result rows: what identifies one, the order of its keys, and many rows as a flat table."""
 
 import math
+from operator import itemgetter
 from typing import Any
 
 import polars as pl
@@ -28,6 +29,7 @@ ROW_KEYS = (*FIRST_KEYS, *LATER_KEYS)
 # How a row's standard error was made. A study's rows have another `method`, which comes first.
 ORIGIN_KEYS = ("method", "estimator")
 LAST_KEYS = (*ORIGIN_KEYS, "imputed_share")
+_plain_keys_of = itemgetter(*(key for key in ROW_KEYS if key not in ("domain", "baseline")))
 
 _WHOLE_NUMBERS = {
     "stage",
@@ -112,8 +114,10 @@ def name_row(row: Row) -> str:
 
 def row_identity(row: Row) -> tuple[Any, ...]:
     """Return a value that is equal for two rows if, and only if, they estimate the same thing."""
-    values = (row[key] for key in ROW_KEYS)
-    return tuple(frozenset(each.items()) if isinstance(each, dict) else each for each in values)
+    baseline = row["baseline"]
+    levels = frozenset(row["domain"].items())
+    baseline_levels = None if baseline is None else frozenset(baseline.items())
+    return (levels, baseline_levels, *_plain_keys_of(row))
 
 
 def finite(value: Any) -> Any:
