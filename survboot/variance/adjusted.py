@@ -23,6 +23,7 @@ hold both to `rao_shao_adjustment` below, which all other statistics use.
 
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -53,6 +54,9 @@ from survboot.variance.reimputed import random_steps_behind, steps_for
 from survboot.variance.reimputed_twice import can_reimpute
 from survboot.variance.second_component.from_derivatives import shows_errors
 from survboot.variance.second_component.simulation import needs_simulation
+
+# Each estimand asks for its survey's `adjustable_methods`, so they are kept as long as the survey.
+_ADJUSTABLE: WeakKeyDictionary[FittedSurvey, dict[str, SingleMethod]] = WeakKeyDictionary()
 
 
 class Adjusted(VarianceEstimator):
@@ -195,6 +199,12 @@ def adjustable_methods(survey: FittedSurvey) -> dict[str, SingleMethod]:
 
     Its imputed predictors, if it has any, must be numeric and adjustable themselves.
     """
+    if survey not in _ADJUSTABLE:
+        _ADJUSTABLE[survey] = _find_adjustable_methods(survey)
+    return _ADJUSTABLE[survey]
+
+
+def _find_adjustable_methods(survey: FittedSurvey) -> dict[str, SingleMethod]:
     methods: dict[str, SingleMethod] = {}
     for step in single_imputations(survey.full_sample.chain):
         imputed = survey.full_sample.imputed[step.name]  # It knows of any later prorating.
