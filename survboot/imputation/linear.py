@@ -17,6 +17,7 @@ from survboot.arrays.partition import Partition
 from survboot.arrays.solve import Factorised, divide
 from survboot.design.predictors import Predictors
 from survboot.design.sample import LinkedWaves, SamplingStage
+from survboot.imputation.changed_moments import ChangedMoments
 from survboot.imputation.classes import ImputationClasses
 from survboot.imputation.linear_derivatives import derivatives_of_fitted
 from survboot.imputation.method import MovingInputs, SingleMethod, Values
@@ -177,11 +178,17 @@ class LinearImputation(SingleMethod):
         answers = classes.respondents.pick(classes.observed.values)
         self.fit = LinearFit(classes, regressors, answers[None])
         self.coefficients = regressors.coefficients
+        self._quick_moments = ChangedMoments(self.fit)
 
     def expected(self, block: Block | None, values: Values) -> tuple[Array, Array]:
         """Return the gaps' fitted values (replicates × gaps), and the singular classes."""
-        at_respondents, at_gaps = self.fit.regressors.matrices(values)
-        coefficients, singular = self.refitted(block, at_respondents, values)
+        moments = None if block is None else self._quick_moments.of_block(block, values)
+        if moments is None:
+            at_respondents, at_gaps = self.fit.regressors.matrices(values)
+            coefficients, singular = self.refitted(block, at_respondents, values)
+        else:
+            at_gaps = self.fit.regressors.matrix_of_gaps(values)
+            coefficients, singular = self._coefficients_from(moments)
         return self.fitted(self.classes.gaps, coefficients, at_gaps), singular
 
     def derivatives(self, inputs: MovingInputs, of: Hashable) -> list[Derivative]:
@@ -197,16 +204,20 @@ class LinearImputation(SingleMethod):
         the singular classes, which keep the full sample's coefficients.
         """
         fit = self.fit
-        of_full_sample = fit.coefficients[None, :, 0]
         if block is None:
-            return of_full_sample, np.zeros((1, self.classes.count), bool)
+            return fit.coefficients[None, :, 0], np.zeros((1, self.classes.count), bool)
 
         centred = self.answers_in(values) - self.classes.respondents.spread(fit.offset[0])
         responses = centred[..., None, :]
         moments = fit.cross_products(
             self.classes.replicate_weights(block), at_respondents, responses
         )
-        coefficients, singular = fit.solve(moments)
+        return self._coefficients_from(moments)
+
+    def _coefficients_from(self, moments: Array) -> tuple[Array, Array]:
+        """Return what `refitted` does, from the replicates' moments."""
+        of_full_sample = self.fit.coefficients[None, :, 0]
+        coefficients, singular = self.fit.solve(moments)
         return np.where(singular[..., None], of_full_sample, coefficients[..., 0, :]), singular
 
     def fitted(self, members: Partition, coefficients: Array, matrix: Array) -> Array:

@@ -121,7 +121,7 @@ class Refitter:
         """
         regressors = self.fit.regressors
         x = regressors.at_gaps
-        x_star = regressors.matrices(current)[1]
+        x_star = regressors.matrix_of_gaps(current)
         fit_of_gap = self._fit_of_gap(block)
 
         # One column at a time, so that no array is larger than replicates × gaps.

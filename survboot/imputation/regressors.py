@@ -8,6 +8,7 @@ from survboot.arrays import Array
 from survboot.arrays.partition import Partition, first_positions, renumber_pairs
 from survboot.arrays.solve import Factorised
 from survboot.design.predictors import Predictors, Term, model_matrix
+from survboot.design.variable import in_any_sample
 from survboot.errors import quoted
 from survboot.imputation.classes import ImputationClasses
 
@@ -59,12 +60,12 @@ class Regressors:
 
         self.at_respondents = self._raw_matrix(classes.respondents, {})
         if ratio:
-            self.at_gaps = self._matrix(classes.gaps, {})
+            self.at_gaps = self.matrix_at(classes.gaps, {})
             self.active[:, 0] = False
         else:
             self._find_centres_and_scales(self.at_respondents[1:])
             self._standardise(classes.respondents, self.at_respondents)
-            self.at_gaps = self._matrix(classes.gaps, {})
+            self.at_gaps = self.matrix_at(classes.gaps, {})
             self._drop_redundant_columns()
         self.coefficients = self.active.sum(1)
 
@@ -76,9 +77,21 @@ class Regressors:
         """
         if not any(name in current for name in self.varying):
             return self.at_respondents, self.at_gaps
-        at_respondents = self._matrix(self.classes.respondents, current)
-        at_gaps = self._matrix(self.classes.gaps, current)
-        return at_respondents, at_gaps
+        return self.matrix_at(self.classes.respondents, current), self.matrix_of_gaps(current)
+
+    def matrix_of_gaps(self, current: Mapping[str, Array]) -> Array:
+        """Return the second of the `matrices` alone."""
+        if not any(name in current for name in self.varying):
+            return self.at_gaps
+        return self.matrix_at(self.classes.gaps, current)
+
+    def changed_rows(self, current: Mapping[str, Array]) -> Array:
+        """Mark the rows in which any sample of `current` gives a predictor another value."""
+        is_changed = np.zeros(len(self.classes.is_gap), bool)
+        for name in self.varying:
+            if name in current:
+                is_changed |= in_any_sample(current[name] != self._values[name])
+        return is_changed
 
     def slopes(self, members: Partition, name: str) -> dict[int, Array]:
         """Return the derivatives (entries,) by a numeric predictor of the columns that hold it.
@@ -120,7 +133,7 @@ class Regressors:
             if term.has_level
         }
 
-    def _matrix(self, members: Partition, current: Mapping[str, Array]) -> Array:
+    def matrix_at(self, members: Partition, current: Mapping[str, Array]) -> Array:
         """Return the standardised matrix of some `members`: the respondents, or the gaps."""
         matrix = self._raw_matrix(members, current)
         self._standardise(members, matrix)
@@ -202,8 +215,8 @@ class Regressors:
 
         self.active = ~redundant
         self._scale *= self.active.T
-        self.at_respondents = self._matrix(respondents, {})
-        self.at_gaps = self._matrix(gaps, {})
+        self.at_respondents = self.matrix_at(respondents, {})
+        self.at_gaps = self.matrix_at(gaps, {})
 
     def _unpredictable_gaps(self, moments: Array) -> Array:
         """Mark the gaps whose columns break a linear relation that holds among the respondents."""
