@@ -14,6 +14,7 @@ A *word* is a random number of 64 bits. There are two sources of words:
 
 import hashlib
 from enum import IntEnum
+from functools import lru_cache
 
 import numpy as np
 
@@ -26,6 +27,7 @@ _SECOND_MULTIPLIER = np.uint64(0x94D049BB133111EB)
 
 _UNIFORM_BITS = 52  # of a word; with half a step added, they fit a float exactly
 _SPARE_BITS = np.uint64(64 - _UNIFORM_BITS)
+_BITS_OF_ONE = np.float64(1).view(np.uint64)
 _WORDS_AT_ONCE = 1 << 16  # few enough for the processor's cache
 
 
@@ -69,15 +71,24 @@ def derive(keys: Array, counters: Array | int) -> Array:
 
     The keys and the counters broadcast against each other.
     """
+    return _mixed(keys + steps_to(counters))
+
+
+def steps_to(counters: Array | int) -> Array:
+    """Return what a SplitMix64 generator adds to its key to reach each of the `counters`."""
     # An array wraps round at 2⁶⁴ in silence, as the generator needs. A single number would warn.
     counters = np.atleast_1d(np.asarray(counters, np.uint64))
-    words = keys + (counters + np.uint64(1)) * _INCREMENT
-    words ^= words >> np.uint64(30)
-    words *= _FIRST_MULTIPLIER
-    words ^= words >> np.uint64(27)
-    words *= _SECOND_MULTIPLIER
-    words ^= words >> np.uint64(31)
-    return words
+    return (counters + np.uint64(1)) * _INCREMENT
+
+
+def _mixed(states: Array) -> Array:
+    """Turn states of SplitMix64 into its words, in place."""
+    states ^= states >> np.uint64(30)
+    states *= _FIRST_MULTIPLIER
+    states ^= states >> np.uint64(27)
+    states *= _SECOND_MULTIPLIER
+    states ^= states >> np.uint64(31)
+    return states
 
 
 def variable_key(seed: int, name: str, purpose: Purpose = Purpose.IMPUTATION) -> Array:
@@ -95,8 +106,12 @@ def replicate_keys(seed: int, name: str, purpose: Purpose, part: int, span: rang
 
     Each `part` of the work, such as one of two passes, has other keys.
     """
-    part_key = derive(variable_key(seed, name, purpose), part)
-    return derive(part_key, np.array(span)[:, None])
+    return derive(_part_key(seed, name, purpose, part), np.array(span)[:, None])
+
+
+@lru_cache(maxsize=4096)  # Every block asks again, for each variable and pass.
+def _part_key(seed: int, name: str, purpose: Purpose, part: int) -> Array:
+    return derive(variable_key(seed, name, purpose), part)
 
 
 def uniform(words: Array) -> Array:
@@ -109,12 +124,23 @@ def uniforms_at(keys: Array, counters: Array | int) -> Array:
 
     `keys` is (replicates × 1).
     """
-    counters = np.asarray(counters, np.uint64)
-    uniforms = np.empty((len(keys), counters.size))
-    step = max(_WORDS_AT_ONCE // counters.size, 1)
-    for start in range(0, len(keys), step):
-        replicates = slice(start, start + step)
-        uniforms[replicates] = uniform(derive(keys[replicates], counters))
+    steps = steps_to(counters)
+    uniforms = np.empty((len(keys), steps.size))
+    at_once = max(_WORDS_AT_ONCE // steps.size, 1)
+    for start in range(0, len(keys), at_once):
+        replicates = slice(start, start + at_once)
+        uniforms[replicates] = uniforms_after(keys[replicates], steps)
+    return uniforms
+
+
+def uniforms_after(keys: Array, steps: Array) -> Array:
+    """Return `uniform(derive(keys, counters))`, given the `steps_to` those counters."""
+    # With the exponent of 1, the bits are a float from 1 to 2. So all can be done in place.
+    words = _mixed(keys + steps)
+    words >>= _SPARE_BITS
+    words |= _BITS_OF_ONE
+    uniforms = words.view(float)
+    uniforms -= 1 - 2.0 ** -(_UNIFORM_BITS + 1)
     return uniforms
 
 

@@ -1,8 +1,8 @@
-"""Sums along the last axis that leave the interpreter free for other threads.
+"""Sums and copies along the last axis that leave the interpreter free for other threads.
 
-This file serves speed alone. numpy holds the interpreter's lock in `reduceat`, `cumsum` and
-`vecdot` of up to 500 rows, however long they are, and a block has fewer replicates than that. Each
-function here gives what one of those three gives, by a call that frees the lock.
+This file serves speed alone. numpy holds the interpreter's lock in `tile`, and in `reduceat`,
+`cumsum` and `vecdot` of up to 500 rows, however long they are. A block has fewer replicates than
+that. The functions here give the same results, by calls that free the lock.
 """
 
 from typing import Any
@@ -44,3 +44,24 @@ def dots(first: Array, second: Array) -> Array:
     if both_are_vectors or first.shape[-1] < _LONG:
         return np.vecdot(first, second)
     return np.einsum("...i,...i->...", first, second.astype(float, copy=False))
+
+
+def repeated_rows(row: Array, count: int) -> Array:
+    """Return a new array (count × entries) that holds `row` in each row, as `np.tile` does."""
+    rows = np.empty((count, len(row)), row.dtype)
+    rows[:] = row
+    return rows
+
+
+def put_columns(target: Array, columns: Array, values: Array) -> None:
+    """Do `target[..., columns] = values`, in a way that numpy does faster."""
+    if target.ndim != 2 or not target.flags.c_contiguous:
+        target[..., columns] = values
+        return
+    values = np.broadcast_to(values, (len(target), len(columns)))
+    if len(columns) < _LONG:
+        row_starts = np.arange(len(target)) * target.shape[1]
+        target.ravel()[np.add.outer(row_starts, columns).ravel()] = values.ravel()
+        return
+    for row, new in zip(target, values):
+        row[columns] = new

@@ -2,13 +2,14 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from functools import reduce
+from functools import partial, reduce
 
 import numpy as np
 
 from survboot.arrays import Array
 from survboot.arrays.block import Block
 from survboot.arrays.solve import divide
+from survboot.arrays.unlocked import put_columns
 from survboot.chain.full_sample import FullSample
 from survboot.chain.observed import read_observed, value_of_otherwise
 from survboot.design.columns import Columns
@@ -43,7 +44,7 @@ class ResponseStatus:
         """
         if self.standing_row is not None:
             rows = np.flatnonzero(self.to_fill[name])
-            filled[..., rows] = filled[..., self.standing_row[rows]]
+            put_columns(filled, rows, filled.take(self.standing_row[rows], axis=-1))
 
 
 class ItemResponse:
@@ -77,6 +78,7 @@ class ItemResponse:
         self.units: Units | None = None
         self.has_weight = data.has_weight
         self._sample = data.sample
+        self._row_weights = data.weights
         self._weights = data.weights
         if given.per:
             # A unit counts if any of its rows does, and weighs the mean of their weights.
@@ -175,6 +177,12 @@ class ItemResponse:
         """Return the block as the rules see it. Under `per`, a row has its unit's mean weight."""
         if self.units is None:
             return block
+        # All variables that are imputed for the same units share it, in all passes.
+        key = ("unit means", *self.units.per, id(self._row_weights))
+        return block.once(key, partial(self._with_unit_means, block))
+
+    def _with_unit_means(self, block: Block) -> Block:
+        assert self.units
         design_weights = self._sample.weights
         averaged = Block(self.units.mean(block.factor), block.first_stage())
         averaged.design_weights = design_weights

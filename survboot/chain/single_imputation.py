@@ -14,6 +14,7 @@ from survboot.arrays import Array, streams
 from survboot.arrays.block import Block
 from survboot.arrays.cached import cached
 from survboot.arrays.derivatives import Derivative
+from survboot.arrays.unlocked import put_columns, repeated_rows
 from survboot.chain.assignment import (
     Assignment,
     assign_in_full_sample,
@@ -21,6 +22,7 @@ from survboot.chain.assignment import (
     replicates_to_assign_anew,
 )
 from survboot.chain.clipping import Clipping, warn_of_piling
+from survboot.chain.drawn_ahead import donors_drawn_ahead
 from survboot.chain.full_sample import FullSample
 from survboot.chain.imputation_derivatives import derivatives_of_imputation
 from survboot.chain.imputed_variable import ImputedVariable
@@ -120,7 +122,8 @@ class SingleImputation(ChainStep):
         if anew.any():
             filled = self._fill_one_by_one(anew, block, values, keys)
         else:
-            filled = self._fill(self._assignment, block, values, keys)
+            next_keys = state.next_keys(self.name) if state.next_keys else None
+            filled = self._fill(self._assignment, block, values, keys, next_keys)
 
         # Fallbacks are counted as marks on (replicates × classes).
         class_count = max(sum(method.classes.count for method in self.methods), 1)
@@ -157,7 +160,12 @@ class SingleImputation(ChainStep):
         return filled
 
     def _fill(
-        self, assignment: Assignment, block: Block | None, values: Values, keys: Array
+        self,
+        assignment: Assignment,
+        block: Block | None,
+        values: Values,
+        keys: Array,
+        next_keys: Array | None = None,
     ) -> _Filled:
         """Let each method fill its gaps. Without a block, they use the full sample's weights."""
         status = assignment.status
@@ -174,7 +182,12 @@ class SingleImputation(ChainStep):
                 continue
             gaps = method.classes.gaps.rows
             bounds = self.imputed.bounds_to_draw_within(gaps, values, status.to_fill[self.name])
-            at_gaps, failed = self._impute(method, bounds, block, values, keys, filled)
+            if isinstance(method, DonorMethod):
+                donors, failed = _donors(method, bounds, block, values, keys, next_keys)
+                at_gaps = self._from_donors(method, donors, values, filled)
+            else:
+                from_model, failed = _from_model(method, bounds, block, values, keys)
+                at_gaps = {self.name: from_model}
             if block is None:
                 clippings.append(Clipping(method, at_gaps[self.name], values))
             at_gaps[self.name] = self.imputed.within_bounds(at_gaps[self.name], gaps, values)
@@ -197,7 +210,7 @@ class SingleImputation(ChainStep):
         """Return its variables (replicates × rows), with NaN in the gaps."""
         answers_vary = any(name in values for name in self.outputs)
         if block is not None and status is self.imputed.status and not answers_vary:
-            return {name: np.tile(answers, (count, 1)) for name, answers in self._answers.items()}
+            return {name: repeated_rows(answers, count) for name, answers in self._answers.items()}
         response = self.imputed.response
         return {
             name: response.before_rules(name, status, values, (count,)) for name in self.outputs
@@ -209,58 +222,66 @@ class SingleImputation(ChainStep):
         response = self.imputed.response
         return {name: response.before_rules(name, response.status, {}) for name in self.outputs}
 
-    def _impute(
-        self,
-        method: SingleMethod,
-        bounds: GapBounds | None,
-        block: Block | None,
-        values: Values,
-        keys: Array,
-        answers: dict[str, Array],
-    ) -> tuple[dict[str, Array], Array]:
-        """Return a method's values (replicates × its gaps), and the classes that failed.
-
-        It draws within `bounds`, if there are any. The values are not clipped yet.
-        """
-        gaps = method.classes.gaps.rows
-        places = method.classes.sample.stream_places(gaps) if method.random else 0
-        uniforms = streams.uniforms_at(keys, places)
-        if not isinstance(method, DonorMethod):
-            if bounds is None:
-                imputed, failed = method.impute(block, values, uniforms)
-            else:
-                imputed, failed = method.impute_within(bounds, block, values, uniforms)
-            return {self.name: imputed}, failed
-
-        if bounds is None:
-            donors, failed = method.donors(block, values, uniforms)
-        else:
-            donors, failed = method.donors_within(bounds, block, values, uniforms)
+    def _from_donors(
+        self, method: DonorMethod, donors: Array, values: Values, answers: dict[str, Array]
+    ) -> dict[str, Array]:
+        """Return what a method's gaps take from their `donors`, both as (replicates × gaps)."""
         respondents = method.classes.respondents.rows
         at_gaps = {}
         for name in self.outputs:
             donated = _donated(answers[name], respondents, donors, name in values)
             at_gaps[name] = method.scaled(donated, donors, values, values)
-        return at_gaps, failed
+        return at_gaps
 
     def _put_in_gaps(
         self, filled: Array, imputed: Array, method: SingleMethod, to_fill: Array
     ) -> None:
         """Write a method's values into `filled` (replicates × rows)."""
         gaps = method.classes.gaps.rows
-        imputed = np.broadcast_to(imputed, (len(filled), len(gaps)))
         # Under `together`, a row takes from its donor only the variables that it lacks.
         lacking = to_fill[gaps] if len(self.outputs) > 1 else slice(None)
-        rows = gaps[lacking]
-        # numpy writes to scattered places faster one replicate at a time.
-        for column, new in zip(filled, imputed):
-            column[rows] = new[lacking]
+        imputed = np.broadcast_to(imputed, (len(filled), len(gaps)))
+        put_columns(filled, gaps[lacking], imputed[:, lacking])
+
+
+def _from_model(
+    method: SingleMethod, bounds: GapBounds | None, block: Block | None, values: Values, keys: Array
+) -> tuple[Array, Array]:
+    """Return a method's values (replicates × its gaps), and the classes that failed.
+
+    It draws within `bounds`, if there are any. The values are not clipped yet.
+    """
+    if bounds is None:
+        return method.impute(block, values, _uniforms(method, keys))
+    return method.impute_within(bounds, block, values, _uniforms(method, keys))
+
+
+def _donors(
+    method: DonorMethod,
+    bounds: GapBounds | None,
+    block: Block | None,
+    values: Values,
+    keys: Array,
+    next_keys: Array | None,
+) -> tuple[Array, Array]:
+    """Return a method's donors (replicates × its gaps), and the classes that failed."""
+    if bounds is not None:
+        return method.donors_within(bounds, block, values, _uniforms(method, keys))
+    drawn_ahead = donors_drawn_ahead(method, block, keys, next_keys)
+    return drawn_ahead or method.donors(block, values, _uniforms(method, keys))
+
+
+def _uniforms(method: SingleMethod, keys: Array) -> Array:
+    """Return the numbers (replicates × gaps) that decide a method's draws."""
+    classes = method.classes
+    places = classes.sample.stream_places(classes.gaps.rows) if method.random else 0
+    return streams.uniforms_at(keys, places)
 
 
 def _donated(answers: Array, respondents: Array, donors: Array, answers_vary: bool) -> Array:
     """Return the donors' values (replicates × gaps). `donors` are places in `respondents`."""
     if not answers_vary:
-        return answers[0].take(respondents).take(donors)
+        return answers[0].take(respondents).take(donors, mode="wrap")
     return np.array([own.take(respondents.take(drawn)) for own, drawn in zip(answers, donors)])
 
 

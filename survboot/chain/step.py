@@ -6,7 +6,7 @@ that the earlier steps gave there.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple, TypeVar
 
@@ -32,6 +32,8 @@ class ChainState:
     values: Mapping[str, Array] = field(default_factory=dict)
     random_keys: RandomKeys | None = None
     stacked: bool = False
+    # Those of the pass that will next run the same steps in this block, if there is one.
+    next_keys: RandomKeys | None = None
 
     @property
     def weights(self) -> Array:
@@ -92,18 +94,42 @@ class ChainStep(ABC):
 StepKind = TypeVar("StepKind", bound=ChainStep)
 
 
-def run_chain(steps: Sequence[ChainStep], state: ChainState) -> StepOutput:
+def run_chain(
+    steps: Sequence[ChainStep], state: ChainState, wanted: Collection[str] | None = None
+) -> StepOutput:
     """Apply the steps in order, each to the values that those before it gave.
 
-    The result holds the values that `state` came with, and all that the steps made.
+    The result holds the values that `state` came with, and all that the steps made. If only some
+    are `wanted`, each of the others is dropped once no later step needs it.
     """
     values = dict(state.values)
     fallbacks = Fallbacks()
-    for step in steps:
+    for number, step in enumerate(steps):
         output = step.apply(replace(state, values=values))
         values = values | output.values
         fallbacks |= output.fallbacks
+        if wanted is not None:
+            needed = _still_needed(steps[number + 1 :], wanted)
+            values = {name: column for name, column in values.items() if name in needed}
     return StepOutput(values, fallbacks)
+
+
+def most_held_at_once(steps: Sequence[ChainStep], wanted: Collection[str]) -> int:
+    """Return how many variables `run_chain` holds at most, if only some are `wanted`."""
+    held: set[str] = set()
+    most = 0
+    for number, step in enumerate(steps):
+        most = max(most, len(held) + len(step.outputs))
+        held = held.union(step.outputs) & _still_needed(steps[number + 1 :], wanted)
+    return most
+
+
+def _still_needed(later_steps: Sequence[ChainStep], wanted: Collection[str]) -> set[str]:
+    """Return the variables that are wanted, or that a later step reads or changes."""
+    needed = set(wanted)
+    for step in later_steps:
+        needed.update(step.varying_inputs, step.outputs)
+    return needed
 
 
 def entry_steps(chain: Iterable[ChainStep]) -> list[ChainStep]:

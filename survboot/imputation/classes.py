@@ -4,7 +4,7 @@ Throughout this package, d is the weight with which a respondent enters the full
 d* its weight in a replicate.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -13,13 +13,14 @@ import numpy as np
 from survboot.arrays import Array, streams
 from survboot.arrays.block import Block, Multiplier
 from survboot.arrays.cached import cached
-from survboot.arrays.donor_sampler import DonorSampler, Slots, draw_exactly
+from survboot.arrays.donor_sampler import draw_exactly
 from survboot.arrays.partition import Partition, SeparateCells
 from survboot.design.coding import Coded
 from survboot.design.sample import Sample
 from survboot.design.variable import Variable
 from survboot.errors import Notes, SurvbootError, counted
 from survboot.imputation.membership import ClassMembership, crossed_classes, one_class
+from survboot.imputation.respondent_draws import DonorChances, RespondentDraws
 from survboot.spec.imputation import Rule
 
 # How many classes a message lists by name.
@@ -176,44 +177,45 @@ class ImputationClasses:
         if block is None and self.waves_apart:
             donors = draw_exactly(self.respondents, self.fit_weights, self.gaps.cells, uniforms)
             return donors, np.zeros((1, self.count), bool)
+        by_replicate = uniforms.reshape(-1, len(self.gaps))
+        count = len(by_replicate)
+        passes = [by_replicate.__getitem__]
         if block is None:
             # Most runs draw only for the full sample, so nothing is worth keeping.
-            respondent_slots, gap_slots = self._make_slots()
-            sampler, is_empty = self._make_sampler(None, respondent_slots)
+            (donors,), is_empty = self._make_draws().draw(None, count, passes)
         elif block.is_full_sample:
-            gap_slots = self._slots[1]
-            sampler, is_empty = self._full_sample_sampler
+            (donors,), is_empty = self._draws.draw(None, count, passes, self._full_sample_tables)
         else:
-            respondent_slots, gap_slots = self._slots
-            make = partial(self._make_sampler, block, respondent_slots)
-            sampler, is_empty = block.once(self, make)
-        return sampler.draw(gap_slots, uniforms), is_empty
+            # The passes of a block share its weights, and so its tables.
+            multiplier = block.multiplier(self.multiplier)
+            (donors,), is_empty = self._draws.draw(
+                multiplier, count, passes, block.once(self, dict)
+            )
+        return donors.reshape(uniforms.shape), is_empty
 
-    def _make_sampler(self, block: Block | None, slots: Slots) -> tuple[DonorSampler, Array]:
-        """Return a sampler with the chances d*/Σd*, and the classes whose Σd* is 0."""
-        respondents = self.respondents
-        weights = np.maximum(self.replicate_weights(block), 0)
-        totals = respondents.sums(weights)
-        is_empty = totals == 0
-        if is_empty.any():
-            weights = np.where(respondents.spread(is_empty), self.fit_weights, weights)
-            totals = respondents.sums(weights)
-        return DonorSampler(slots, weights / respondents.spread(totals)), is_empty
+    def draw_for_passes(self, block: Block, keys: Sequence[Array]) -> tuple[list[Array], Array]:
+        """Do what `draw_respondents` does for several passes at once, and keep no table.
 
-    def _make_slots(self) -> tuple[Slots, Slots]:
-        """Return the sampler's look-up tables for the respondents and for the gaps."""
-        respondent_slots = Slots(self.respondents, self.respondents.cells)
-        gap_slots = Slots(self.respondents, self.gaps.cells)
-        return respondent_slots, gap_slots
+        `keys` holds for each pass the roots (replicates × 1) of its random numbers.
+        """
+        steps = streams.steps_to(self.sample.stream_places(self.gaps.rows))
 
-    @cached
-    def _slots(self) -> tuple[Slots, Slots]:
-        return self._make_slots()
+        def uniforms_of(keys_of_pass: Array, replicates: slice) -> Array:
+            return streams.uniforms_after(keys_of_pass[replicates], steps)
+
+        passes = [partial(uniforms_of, keys_of_pass) for keys_of_pass in keys]
+        return self._draws.draw(block.multiplier(self.multiplier), block.size, passes)
+
+    def _make_draws(self) -> RespondentDraws:
+        return RespondentDraws(self.respondents, self.gaps, self.base_weights, self.fit_weights)
 
     @cached
-    def _full_sample_sampler(self) -> tuple[DonorSampler, Array]:
-        respondent_slots = self._slots[0]
-        return self._make_sampler(None, respondent_slots)
+    def _draws(self) -> RespondentDraws:
+        return self._make_draws()
+
+    @cached
+    def _full_sample_tables(self) -> dict[int, DonorChances]:
+        return {}
 
     # Messages
 

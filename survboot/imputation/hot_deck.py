@@ -15,6 +15,8 @@ class HotDeck(LinearImputation, DonorMethod):
     without predictors.
     """
 
+    draws_by_weight_alone = True
+
     def donors(self, block: Block | None, values: Values, uniforms: Array) -> tuple[Array, Array]:
         """Return each gap's donor (replicates × gaps), and the classes that have no weight."""
         return self.classes.draw_respondents(block, uniforms)

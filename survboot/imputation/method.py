@@ -155,6 +155,8 @@ class DonorMethod(SingleMethod):
     random = True
     copies = True
     takes_text = True
+    # Its `donors` are those of `ImputationClasses.draw_respondents`, whatever the other variables.
+    draws_by_weight_alone = False
 
     @abstractmethod
     def donors(self, block: Block | None, values: Values, uniforms: Array) -> tuple[Array, Array]:

@@ -60,6 +60,8 @@ class ScaledDonors(DonorMethod):
 class ScaledHotDeck(ScaledDonors):
     """A hot deck of the ratios y/x: donors are drawn in proportion to their fit weights."""
 
+    draws_by_weight_alone = True
+
     def donors(self, block: Block | None, values: Values, uniforms: Array) -> tuple[Array, Array]:
         """Return each gap's donor (replicates × gaps), and the classes that have no weight."""
         return self.classes.draw_respondents(block, uniforms)

@@ -5,27 +5,9 @@ import pytest
 from scipy.special import stdtrit
 
 from survboot.arrays.bits import Bits
-from survboot.arrays.donor_sampler import DonorSampler, Slots
-from survboot.arrays.partition import Partition
 from survboot.arrays.sorting import sort_order
 from survboot.arrays.student import t_quantile
 from survboot.arrays.unlocked import dots, reduce_at, running_sums
-
-
-@pytest.mark.parametrize("seed", range(10))
-def test_a_lottery_draws_what_a_binary_search_finds(seed):
-    rng = np.random.default_rng(seed)
-    sizes = rng.choice([1, 2, 7, 400], 12)
-    cells = Partition(np.arange(sizes.sum()), np.repeat(np.arange(12), sizes), 12)
-    weights = rng.lognormal(0, seed / 2, (3, len(cells))) * (rng.random((3, len(cells))) < 0.5)
-    weights[:, cells.starts + rng.integers(sizes)] = 1
-    shares = weights / cells.spread(cells.sums(weights))
-    cell, uniforms = np.sort(rng.integers(12, size=3000)), rng.random((3, 3000))
-    uniforms[:, ::50], uniforms[:, 1::50] = 2.0**-53, 1 - 2.0**-53
-    found = [np.searchsorted(np.cumsum(own), cell + u) for own, u in zip(shares, uniforms)]
-    expected = np.clip(found, cells.starts[cell], (cells.starts + sizes - 1)[cell])
-    lottery = DonorSampler(Slots(cells, cells.cells), shares)
-    assert (lottery.draw(Slots(cells, cell), uniforms) == expected).all()
 
 
 @pytest.mark.parametrize("outlier", [0, 1e18, -1e100])
