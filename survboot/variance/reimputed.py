@@ -8,14 +8,21 @@ of the replicates, Σ c (θ_b − θ̄)².
 One pass is enough only if the chain draws nothing. For one that does, see `reimputed_twice.py`.
 """
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from functools import partial
 
 from survboot.arrays import Array, streams
 from survboot.arrays.block import Block
 from survboot.arrays.streams import Purpose
 from survboot.chain.single_imputation import single_imputations
-from survboot.chain.step import ChainState, ChainStep, RandomKeys, run_chain, steps_behind
+from survboot.chain.step import (
+    ChainState,
+    ChainStep,
+    RandomKeys,
+    most_held_at_once,
+    run_chain,
+    steps_behind,
+)
 from survboot.engine.evaluators import evaluator_of
 from survboot.engine.pipeline import CompletedBlock, Imputer, Pass
 from survboot.estimands.estimand import Estimand
@@ -44,8 +51,10 @@ class Reimputed(VarianceEstimator):
         return refusal_of_variant(estimand, task)
 
     def passes(self) -> list[Pass]:
-        steps = steps_for(self.estimands, self.task.survey)
-        imputer = Reimputation(self.task.survey, steps, self.task.settings.seed)
+        survey = self.task.survey
+        steps = steps_for(self.estimands, survey)
+        wanted = variables_read_by(self.estimands)
+        imputer = Reimputation(survey, steps, self.task.settings.seed, wanted=wanted)
         return [pass_from_rows(imputer, self.estimands)]
 
     def steps_to_linearise(self, estimand: Estimand) -> Sequence[ChainStep]:
@@ -59,7 +68,9 @@ class Reimputed(VarianceEstimator):
 class Reimputation:
     """The imputer that runs some steps of the chain again, with each replicate's weights.
 
-    `purpose` and `number` tell its random numbers from those of any other pass.
+    `purpose` and `number` tell its random numbers from those of any other pass. `next_number` is
+    that of a pass that runs the same steps next, for which it may draw ahead. If only some
+    variables are `wanted`, it keeps no others.
     """
 
     def __init__(
@@ -69,17 +80,25 @@ class Reimputation:
         seed: int,
         purpose: Purpose = Purpose.REIMPUTATION,
         number: int = 0,
+        next_number: int | None = None,
+        wanted: Collection[str] | None = None,
     ) -> None:
         self.steps = steps
         self.seed = seed
         self.purpose = purpose
         self.number = number
-        self.bytes_per_replicate = bytes_to_run(steps, survey)
+        self.next_number = next_number
+        self.wanted = wanted
+        self.bytes_per_replicate = bytes_to_run(steps, survey, wanted)
 
     def complete(self, block: Block, span: range) -> CompletedBlock:
         """Return the block with the variables that the steps give in each of its replicates."""
         keys = random_keys(self.seed, self.purpose, self.number, span)
-        output = run_chain(self.steps, ChainState(block, {}, keys))
+        next_keys = None
+        if self.next_number is not None:
+            next_keys = random_keys(self.seed, self.purpose, self.next_number, span)
+        state = ChainState(block, {}, keys, next_keys=next_keys)
+        output = run_chain(self.steps, state, self.wanted)
         return CompletedBlock(block, output.values, output.fallbacks)
 
 
@@ -103,6 +122,12 @@ def steps_for(estimands: Sequence[Estimand], survey: FittedSurvey) -> list[Chain
     return steps_behind(survey.full_sample.chain, names)
 
 
+def variables_read_by(estimands: Sequence[Estimand]) -> set[str]:
+    """Return the variables of the chain that some estimands read, or their poverty lines do."""
+    lines = [leaf.threshold for each in estimands for leaf in each.leaves() if leaf.threshold]
+    return {name for estimand in (*estimands, *lines) for name in estimand.varying}
+
+
 def random_steps_behind(estimand: Estimand, survey: FittedSurvey) -> list[ChainStep]:
     """Return the steps behind an estimand that draw donors or residuals."""
     return [step for step in steps_for([estimand], survey) if step.random]
@@ -119,10 +144,14 @@ def refusal_of_variant(estimand: Estimand, task: VarianceTask) -> str | None:
     )
 
 
-def bytes_to_run(steps: Sequence[ChainStep], survey: FittedSurvey) -> float:
-    """Return the memory that running some steps takes in one replicate."""
+def bytes_to_run(
+    steps: Sequence[ChainStep], survey: FittedSurvey, wanted: Collection[str] | None = None
+) -> float:
+    """Return the memory that running some steps takes in one replicate, as `run_chain` does it."""
     methods = [method for step in single_imputations(steps) for method in step.methods]
     widest_model = max((len(method.predictors.terms) for method in methods), default=0)
-    arrays = sum(len(step.outputs) for step in steps) + 4 + 4 * widest_model
+    if wanted is None:
+        wanted = [name for step in steps for name in step.outputs]
+    arrays = most_held_at_once(steps, wanted) + 4 + 4 * widest_model
     arrays += 2 * sum(step.random for step in steps)  # The donors' cumulated weights.
     return 8.0 * survey.sample.size * arrays

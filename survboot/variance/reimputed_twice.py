@@ -43,6 +43,7 @@ from survboot.variance.reimputed import (
     random_steps_behind,
     refusal_of_variant,
     steps_for,
+    variables_read_by,
 )
 
 FURTHER_IMPUTATIONS = 50
@@ -82,12 +83,16 @@ class ReimputedTwice(VarianceEstimator):
         """Return two passes. Where the scheme fixes the replicates' number, return more pairs."""
         scheme = self.task.scheme
         pairs = 1 if scheme.count_is_chosen else math.ceil(_LEAST_PRODUCTS / scheme.count)
+        if pairs == 1:
+            return [self._pass(Purpose.REIMPUTATION, 0, 1), self._pass(Purpose.REIMPUTATION, 1)]
         return [self._pass(Purpose.REIMPUTATION, number) for number in range(2 * pairs)]
 
-    def _pass(self, purpose: Purpose, number: int) -> Pass:
+    def _pass(self, purpose: Purpose, number: int, next_number: int | None = None) -> Pass:
         survey = self.task.survey
         steps = steps_for(self.estimands, survey)
-        imputer = Reimputation(survey, steps, self.task.settings.seed, purpose, number)
+        seed = self.task.settings.seed
+        wanted = variables_read_by(self.estimands)
+        imputer = Reimputation(survey, steps, seed, purpose, number, next_number, wanted)
         return pass_from_rows(imputer, self.estimands)
 
     def steps_to_linearise(self, estimand: Estimand) -> Sequence[ChainStep]:
