@@ -88,8 +88,11 @@ class ChangedMoments:
         weights = block.fetch(classes.multiplier)(members.rows).T * classes.base_weights[entries]
         x = np.moveaxis(fit.regressors.matrix_at(members, values), -2, 0)
         variables = [*x, fit.responses[0, entries]]
-        sums = [members.sums(weights * variables[i] * variables[j]) for i, j in self._places]
-        return np.stack(sums, axis=-1)
+        products = np.empty((block.size, len(self._places), len(entries)))
+        for place, (i, j) in enumerate(self._places):
+            weighted = weights * variables[i] if i else weights  # The first column is 1.
+            np.multiply(weighted, variables[j], out=products[:, place])
+        return members.sums(products).swapaxes(1, 2)
 
     @cached
     def _fixed_products(self) -> Products:

@@ -136,7 +136,8 @@ class Regressors:
     def matrix_at(self, members: Partition, current: Mapping[str, Array]) -> Array:
         """Return the standardised matrix of some `members`: the respondents, or the gaps."""
         matrix = self._raw_matrix(members, current)
-        self._standardise(members, matrix)
+        if not self.ratio:
+            self._standardise(members, matrix)
         return matrix
 
     def _raw_matrix(self, members: Partition, current: Mapping[str, Array]) -> Array:
