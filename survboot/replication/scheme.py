@@ -44,7 +44,7 @@ class VarianceFormula:
     def variance(self, replicates: Array, estimate: Array) -> Array:
         """Return Σ c (θ_b − θ̄)², or NaN where over half of the replicates failed."""
         deviations, coefficients = self.deviations(replicates, estimate)
-        variance = (coefficients * deviations**2).sum(axis=0)
+        variance = np.einsum("b...,b...,b...->...", coefficients, deviations, deviations)
 
         failures = (~np.isfinite(replicates)).sum(axis=0)
         most_failed = 2 * failures > len(replicates)
@@ -53,6 +53,8 @@ class VarianceFormula:
     def deviations(self, replicates: Array, estimate: Array) -> tuple[Array, Array]:
         """Return θ_b − θ̄ and c. Both are (replicates, …), and 0 where a replicate failed."""
         valid = np.isfinite(replicates)
+        if valid.all() and np.isfinite(estimate).all():
+            return self._deviations_of_all(replicates, estimate)
         coefficients = self.coefficients_of_valid(valid)
         from_estimate = np.where(valid, replicates - estimate, 0)
         if self.centred_on_estimate:
@@ -61,6 +63,19 @@ class VarianceFormula:
         counted = coefficients > 0
         mean = divide((from_estimate * counted).sum(axis=0), counted.sum(axis=0))
         return valid * (from_estimate - mean), coefficients
+
+    def _deviations_of_all(self, replicates: Array, estimate: Array) -> tuple[Array, Array]:
+        """Return the `deviations` where no replicate failed, so that all rows have the same c."""
+        of_replicates = self.coefficients_of_valid(np.ones(len(replicates), bool))
+        deviations = replicates - estimate
+        if not self.centred_on_estimate:
+            counted = of_replicates > 0
+            rows = deviations if counted.all() else deviations[counted]
+            deviations -= divide(rows.sum(axis=0), counted.sum())
+        other_axes = tuple(range(1, replicates.ndim))
+        return deviations, np.broadcast_to(
+            np.expand_dims(of_replicates, other_axes), replicates.shape
+        )
 
     def coefficients_of_valid(self, valid: Array) -> Array:
         """Return the coefficients (replicates, …) when only the `valid` replicates count.

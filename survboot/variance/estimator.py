@@ -173,8 +173,10 @@ def monte_carlo_error(scheme: Scheme, replicates: Array, estimate: Array) -> Arr
     deviations, _ = scheme.formula.deviations(replicates, estimate)
     count = np.isfinite(replicates).sum(axis=0)
     # Scaling keeps fourth powers from overflowing. Deviations that are only rounding give NaN.
-    largest = np.abs(deviations).max(axis=0)
+    largest = np.maximum(deviations.max(axis=0), -deviations.min(axis=0))
     scale = divide(1, np.where(largest > 1e-11 * np.abs(estimate), largest, 0))
-    squares = (deviations * scale) ** 2
-    kurtosis = divide(count * (squares**2).sum(axis=0), squares.sum(axis=0) ** 2)
+    deviations *= scale
+    squares = np.square(deviations, out=deviations)  # in place, since the array is large
+    fourth_powers = np.einsum("br,br->r", squares, squares)
+    kurtosis = divide(count * fourth_powers, squares.sum(axis=0) ** 2)
     return np.sqrt(divide(np.maximum(kurtosis - 1, 0), count)) / 2
