@@ -8,7 +8,7 @@ matrix of results × rows. So such a coefficient becomes *shared*: the pass note
 each result, and goes on to find its derivatives as if it were one more result.
 """
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Collection, Hashable, Sequence
 
 import numpy as np
 
@@ -24,10 +24,12 @@ _WORTH_SHARING = 4
 class BackwardPass:
     """The derivatives of the quantity `results`, which has `count` elements.
 
-    Each matrix that it holds has a row for each result, and then one for each shared element.
+    Each matrix that it holds has a row for each result, and then one for each shared element. It
+    finds no derivatives by the quantities in `unwanted`.
     """
 
-    def __init__(self, results: Hashable, count: int) -> None:
+    def __init__(self, results: Hashable, count: int, unwanted: Collection[Hashable] = ()) -> None:
+        self._unwanted = unwanted
         self._count = count
         self._height = count
         # By each quantity: the terms that add up to the derivative, one for each way to it.
@@ -36,7 +38,7 @@ class BackwardPass:
 
     def copy(self) -> "BackwardPass":
         """Return a pass that has come as far, and can go another way from here."""
-        other = BackwardPass(None, self._count)
+        other = BackwardPass(None, self._count, self._unwanted)
         other._height = self._height
         other._terms = {name: [self._sum_of(name)] for name in self._terms}
         other._loadings = self._loadings
@@ -51,6 +53,8 @@ class BackwardPass:
             del self._terms[derivative.of]
             by_output = self._with_shared_elements(by_output, derivative)
             for name, partial in derivative.by.items():
+                if name in self._unwanted:
+                    continue
                 by_input = _product(by_output, partial)
                 if by_input.nnz:
                     self._terms.setdefault(name, []).append(by_input)

@@ -34,10 +34,14 @@ class Linearisation:
     """The derivatives of one fitted survey's steps, each found when it is first needed.
 
     `obstacles` says, for each estimand that `batches` has passed over, why it has no derivative.
+    No batch finds derivatives by the quantities in `unwanted`.
     """
 
-    def __init__(self, survey: FittedSurvey, with_errors: bool = False) -> None:
+    def __init__(
+        self, survey: FittedSurvey, with_errors: bool = False, unwanted: Sequence[Hashable] = ()
+    ) -> None:
         self.survey = survey
+        self.unwanted = unwanted
         self._with_errors = with_errors
         self.obstacles: dict[Estimand, str] = {}
         self._whole_sample = survey.full_sample.as_block()
@@ -147,7 +151,7 @@ class EstimandBatch:
             places[start : start + estimand.size] = np.arange(estimand.size)
             by_estimand[estimand] = picking(places, estimand.size)
             start += estimand.size
-        backward = BackwardPass(_RESULTS, self.size)
+        backward = BackwardPass(_RESULTS, self.size, self._linearisation.unwanted)
         backward.go_through([*derivatives, Derivative(_RESULTS, by_estimand)])
         return backward
 

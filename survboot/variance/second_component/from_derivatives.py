@@ -20,7 +20,7 @@ import numpy as np
 
 from survboot.arrays import Array
 from survboot.arrays.backward import BackwardPass
-from survboot.arrays.derivatives import FACTOR, RATIO, Derivative
+from survboot.arrays.derivatives import FACTOR, RATIO, WEIGHT, Derivative
 from survboot.arrays.slopes import Slopes
 from survboot.arrays.solve import divide
 from survboot.chain.step import ChainStep
@@ -100,7 +100,8 @@ class FromDerivatives:
     def parts(self, estimators: Sequence[VarianceEstimator], estimate: Array) -> DerivedParts:
         """Return the parts of all rows, after a backward pass for those that it has not taken."""
         if self._waiting:
-            linearisation = BeforeWeighting(self._task.survey, with_errors=True)
+            unwanted = () if self._needs_weights() else (WEIGHT, RATIO, FACTOR)
+            linearisation = BeforeWeighting(self._task.survey, with_errors=True, unwanted=unwanted)
             for estimator in estimators:
                 waiting = [each for each in estimator.estimands if each in self._waiting]
                 for batch in linearisation.batches(estimator, waiting):
@@ -109,6 +110,12 @@ class FromDerivatives:
         rounding = (_ROUNDING * estimate) ** 2
         parts = [np.where(part <= rounding, 0, part) for part in self._parts]
         return DerivedParts(*np.where(np.isnan(estimate), np.nan, parts))
+
+    def _needs_weights(self) -> bool:
+        """Say whether any part needs the derivatives by the weights, beside those by the errors."""
+        if self._shares.nonresponse or self._shares.phases:
+            return True
+        return not all(rests_on_values(each, self._task) for each in self._waiting)
 
     def take(self, batch: EstimandBatch) -> None:
         """Find the parts of a batch's rows, if any of them is wanted."""
