@@ -12,7 +12,7 @@ from survboot.statistics.bands import Band, BandedStatistic, refuse_moving_value
 from survboot.statistics.quantiles import Quantile, crossings, density_at, over_sorted
 from survboot.statistics.statistic import EntrySlopes, Statistic, Subject
 
-_QUINTILES = (0.2, 0.8)
+QUINTILES = (0.2, 0.8)
 
 
 class _InequalityMeasure(Statistic):
@@ -107,7 +107,7 @@ class QuintileShare(_InequalityMeasure, BandedStatistic):
         bottom = np.where(_has_heaped_quintile(cells, weights, incomes, quintiles), np.nan, bottom)
         by_top = divide(1, bottom)[:, None]
         by_bottom = -self.compute(cells, weights, values) * by_top
-        of_every_entry = _QUINTILES[0] * (a * by_bottom + b * by_top)
+        of_every_entry = QUINTILES[0] * (a * by_bottom + b * by_top)
         return [
             Band(-np.inf, a[:, 0], by_bottom, sums_values=True),
             Band(-np.inf, a[:, 0], of_every_entry - a * by_bottom),
@@ -117,14 +117,14 @@ class QuintileShare(_InequalityMeasure, BandedStatistic):
         ]
 
     def inner_quantiles(self) -> Statistic:
-        return Quantile(Subject(self.request.model_copy(update={"at": _QUINTILES})))
+        return Quantile(Subject(self.request.model_copy(update={"at": QUINTILES})))
 
 
 def _has_heaped_quintile(
     cells: Partition, weights: Array, incomes: Array, quintiles: Array
 ) -> Array:
     """Mark the cells in which so many entries hold a quintile that it has no density."""
-    p = np.broadcast_to(_QUINTILES, quintiles.shape)
+    p = np.broadcast_to(QUINTILES, quintiles.shape)
     holders = np.stack([cells.sums(incomes == cells.spread(each)) for each in quintiles.T], axis=1)
     return np.any(np.isnan(density_at(p, cells, weights, incomes)) & (holders > 1), axis=1)
 
@@ -135,7 +135,7 @@ def _quintile_share(incomes: Array, weights: Array) -> Array:
     It is the total of the incomes above the quantile at 0.8, divided by the total of those at or
     below the quantile at 0.2.
     """
-    quantiles = crossings(incomes, weights, _QUINTILES)
+    quantiles = crossings(incomes, weights, QUINTILES)
     bottom_quintile = quantiles[..., :1]
     top_quintile = quantiles[..., 1:]
     weighted_incomes = weights * incomes

@@ -29,7 +29,7 @@ from survboot.statistics.statistic import EntrySlopes, Statistic, Subject
 _ROUNDING = 1e-12
 
 
-class _AgainstLine(BandedStatistic):
+class AgainstLine(BandedStatistic):
     """A statistic that compares incomes with a poverty line."""
 
     ranked = True
@@ -98,7 +98,7 @@ class _AgainstLine(BandedStatistic):
         raise NotImplementedError
 
 
-class PovertyRate(_AgainstLine):
+class PovertyRate(AgainstLine):
     """The poverty rate is the weighted share of the incomes that are strictly below the line."""
 
     of_two_values = True
@@ -138,7 +138,7 @@ class PovertyRate(_AgainstLine):
         return share_of_weight * density[part_of_entry]
 
 
-class PovertyLine(_AgainstLine):
+class PovertyLine(AgainstLine):
     """The poverty line itself, in each cell that has any weight."""
 
     def _compute_at_line(
@@ -155,7 +155,7 @@ class PovertyLine(_AgainstLine):
         return _at_first_entries(cells, np.ones(cells.count))
 
 
-class MedianOfPoor(_AgainstLine):
+class MedianOfPoor(AgainstLine):
     """The median of the incomes below the line."""
 
     working_arrays = 10

@@ -23,7 +23,7 @@ from survboot.chain.step import (
     run_chain,
     steps_behind,
 )
-from survboot.engine.evaluators import evaluator_of
+from survboot.engine.fast.choice import evaluators_of_rows
 from survboot.engine.pipeline import CompletedBlock, Imputer, Pass
 from survboot.estimands.estimand import Estimand
 from survboot.fit.survey import FittedSurvey
@@ -113,7 +113,7 @@ def _keys_of_variable(seed: int, purpose: Purpose, number: int, span: range, nam
 
 def pass_from_rows(imputer: Imputer, estimands: Sequence[Estimand]) -> Pass:
     """Return the pass that computes some estimands from the rows that an imputer completes."""
-    return Pass(imputer, [evaluator_of(estimand) for estimand in estimands])
+    return Pass(imputer, evaluators_of_rows(estimands))
 
 
 def steps_for(estimands: Sequence[Estimand], survey: FittedSurvey) -> list[ChainStep]:

@@ -1,7 +1,6 @@
 """Run the passes that the chosen estimators ask for, through every replicate."""
 
 from collections.abc import Hashable, Sequence
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -10,9 +9,8 @@ from survboot import limits
 from survboot.arrays import Array
 from survboot.arrays.cell_sums import SharedSums
 from survboot.engine.blocks import run_blocks
-from survboot.engine.evaluators import evaluator_of
 from survboot.engine.failures import FallbackCounts, account_for_failures
-from survboot.engine.fast.choice import as_observed, shared_sums
+from survboot.engine.fast.choice import evaluators_as_observed, shared_sums
 from survboot.engine.pipeline import Pass, Pipeline
 from survboot.errors import Notes
 from survboot.estimands.tabulation import Tabulation
@@ -109,7 +107,6 @@ def pass_as_observed(tabulation: Tabulation, shared: SharedSums | None) -> Pass:
     """Return the pass that takes the imputed values as observed, for `se_naive`."""
     stacked = tabulation.survey.full_sample.stacked
     # The quick routes serve one completed sample only.
-    of_leaf = partial(as_observed, shared=None if stacked else shared)
-    evaluators = [evaluator_of(estimand, of_leaf) for estimand in tabulation.estimands]
+    evaluators = evaluators_as_observed(tabulation.estimands, None if stacked else shared)
     names = [name for estimand in tabulation.estimands for name in estimand.varying]
     return Pass(imputer_as_observed(tabulation.survey, names), evaluators)

@@ -1,9 +1,12 @@
 """Which quick route serves an estimand, if any does."""
 
+from collections.abc import Sequence
+
 from survboot.arrays.cell_sums import SharedSums
-from survboot.engine.evaluators import FromRows
+from survboot.engine.evaluators import FromRows, evaluator_of
 from survboot.engine.fast.moving_totals import FromMovingTotals
 from survboot.engine.fast.refitting import Refitting
+from survboot.engine.fast.shared_sort import sharing_sorts
 from survboot.engine.fast.totals import FromTotals
 from survboot.engine.fast.window import FromWindow
 from survboot.engine.pipeline import Evaluator
@@ -47,3 +50,27 @@ def quick_evaluator(
 def as_observed(estimand: Estimand, shared: SharedSums | None) -> Evaluator:
     """Return the quickest evaluator that takes an estimand's imputed values as observed."""
     return quick_evaluator(estimand, shared) or FromRows(estimand)
+
+
+def evaluators_as_observed(
+    estimands: Sequence[Estimand], shared: SharedSums | None
+) -> list[Evaluator]:
+    """Return the evaluators of the pass that takes imputed values as observed."""
+    sharing = (
+        sharing_sorts(estimands, lambda leaf: FromWindow.applies(leaf, None)) if shared else {}
+    )
+
+    def of_leaf(leaf: Estimand) -> Evaluator:
+        return sharing.get(leaf) or as_observed(leaf, shared)
+
+    return [evaluator_of(estimand, of_leaf) for estimand in estimands]
+
+
+def evaluators_of_rows(estimands: Sequence[Estimand]) -> list[Evaluator]:
+    """Return the evaluators of a pass that fills each row, which share what several need."""
+    sharing = sharing_sorts(estimands, has_own_route=lambda leaf: False)
+
+    def of_leaf(leaf: Estimand) -> Evaluator:
+        return sharing.get(leaf) or FromRows(leaf)
+
+    return [evaluator_of(estimand, of_leaf) for estimand in estimands]

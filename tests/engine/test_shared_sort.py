@@ -1,0 +1,118 @@
+"""The one sort that a variable's statistics of ranks share, against a sort for each."""
+
+import numpy as np
+import polars as pl
+import pytest
+from support import THREE_STAGES, column, synthetic
+
+import survboot
+from survboot.arrays.sorted_cells import SortedValues
+from survboot.engine.fast import choice
+from survboot.engine.fast.shared_sort import SharedSort
+
+DATA = synthetic().with_columns(small=pl.int_range(pl.len()) % 97, adult=pl.col("u") > -1)
+# The total of u is so far from the sample's that many weights are negative.
+NEGATIVE = {"step": "calibrate", "method": "linear", "totals": {"u": 14000, "x": 300000}}
+HOT_DECK = {"y": {"method": "hot-deck", "classes": "sex", "fit_weights": "none"}}
+INCOMES = {
+    "amounts": "y + x",
+    "heaps with zeros and debts": "round((y + x - 60) / 15) * 15",
+    "equal but for rounding": "round(y / 10) * x * 0.1 / x",
+}
+
+
+def publication(variable):
+    tables = [{}, {"by": ["sex", "area"]}, {"by": "small"}, {"by": "sex", "where": "adult"}]
+    statistics = ["median", "poverty-rate", "poverty-gap", "gini", "quintile-share"]
+    requests = [{"statistic": name} | table for name in statistics for table in tables]
+    requests += [
+        {"statistic": "quantile", "at": [0.01, 0.25, 0.99], "by": "area", "baseline": {"area": 1}},
+        {"statistic": "median", "by": "sex", "interval": "woodruff"},
+        {"statistic": "poverty-line", "by": "sex", "line": {"by": "sex"}},
+        {"statistic": "poverty-gap", "by": ["area", "sex"], "line": {"by": "sex", "share": 0.9}},
+        {"statistic": "poverty-rate", "by": "area", "line": {"by": "sex"}},
+        {"statistic": "poverty-rate", "by": "area", "line": {"value": 60}},
+    ]
+    return [request | {"of": variable} for request in requests]
+
+
+def both_ways(data, design, monkeypatch):
+    """Return the results with and without the shared sort, and what it gave for each block."""
+    evaluate = SharedSort.evaluate
+    given = []
+
+    def watched(sort, completed):
+        given.append(evaluate(sort, completed))
+        return given[-1]
+
+    monkeypatch.setattr(SharedSort, "evaluate", watched)
+    quick = survboot.estimate(data, design, jobs=1)
+    monkeypatch.setattr(choice, "sharing_sorts", lambda *_, **__: {})
+    return quick, survboot.estimate(data, design, jobs=1), given
+
+
+def assert_same(quick, general):
+    np.testing.assert_allclose(quick.replicates, general.replicates, rtol=1e-9, atol=1e-12)
+    for key in ("se", "se_naive", "ci_lower"):
+        expected = np.array(column(general, key), float)
+        np.testing.assert_allclose(np.array(column(quick, key), float), expected, 1e-7, 1e-10)
+
+
+@pytest.mark.parametrize("weighting", [[], NEGATIVE], ids=["positive", "negative"])
+@pytest.mark.parametrize("income", INCOMES)
+def test_reimputed_replicates_are_those_of_separate_sorts(income, weighting, monkeypatch):
+    design = {
+        "stages": THREE_STAGES,
+        "weighting": weighting,
+        "impute": HOT_DECK,
+        "derive": {"income": INCOMES[income]},
+        "variance": {"replicates": 20},
+        "estimates": publication("income"),
+    }
+    quick, general, given = both_ways(DATA, design, monkeypatch)
+    assert len(given) >= 4 and all(given)
+    assert_same(quick, general)
+
+
+def test_several_imputations_of_each_replicate_share_a_sort(monkeypatch):
+    design = {
+        "stages": THREE_STAGES,
+        "impute": {"y": {"method": "pmm", "predictors": "x"}},
+        "variance": {"replicates": 10, "imputations": 3},
+        "estimates": [each for each in publication("y") if "interval" not in each],
+    }
+    quick, general, given = both_ways(DATA, design, monkeypatch)
+    assert given and all(given)
+    assert_same(quick, general)
+
+
+def test_rows_without_a_value_stay_out_of_the_sort(monkeypatch):
+    requests = [each | {"where": "z IS NOT NULL"} for each in publication("z")]
+    design = {"stages": THREE_STAGES, "variance": {"replicates": 20}, "estimates": requests}
+    quick, general, given = both_ways(DATA, design, monkeypatch)
+    assert given and all(given)
+    assert_same(quick, general)
+
+
+def test_a_domain_with_a_minute_share_of_the_weight_takes_the_general_way(monkeypatch):
+    data = DATA.with_columns(w=pl.when(area=3).then(pl.col("w") * 1e-18).otherwise("w"))
+    design = {
+        "stages": THREE_STAGES,
+        "weight": "w",
+        "variance": {"replicates": 20},
+        "estimates": {"statistic": "gini", "of": "x", "by": "area"},
+    }
+    quick, general, given = both_ways(data, design, monkeypatch)
+    assert given and not any(given)
+    assert_same(quick, general)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_values_that_differ_in_their_last_digits_are_sorted_too(seed):
+    random = np.random.default_rng(seed)
+    values = random.choice([-3.0, -0.0, 0.0, 1e-310, 0.1, 7.0], (4, 300))
+    values *= 1 + random.integers(0, 50, values.shape) * 2.0**-52
+    ascending = SortedValues.of(values)
+    assert (ascending.values == np.sort(values, axis=1)).all()
+    assert (np.take_along_axis(values, ascending.rows, axis=1) == ascending.values).all()
+    assert (np.sort(ascending.rows, axis=1) == np.arange(300)).all()
