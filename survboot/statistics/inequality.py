@@ -1,6 +1,7 @@
 """Eurostat's indicators of inequality, as plain numbers and not in percent."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 
 import numpy as np
 
@@ -9,7 +10,7 @@ from survboot.arrays.partition import Partition
 from survboot.arrays.solve import divide
 from survboot.arrays.unlocked import dots, running_sums
 from survboot.statistics.bands import Band, BandedStatistic, refuse_moving_values
-from survboot.statistics.quantiles import Quantile, crossings, density_at, over_sorted
+from survboot.statistics.quantiles import SAME_VALUE, Quantile, crossings, density_at, over_sorted
 from survboot.statistics.statistic import EntrySlopes, Statistic, Subject
 
 QUINTILES = (0.2, 0.8)
@@ -66,6 +67,14 @@ def _sums_of_larger(cells: Partition, weights: Array, incomes: Array) -> Array:
     return sums
 
 
+def sum_of_incomes(weighted_incomes: Array, add_up: Callable[[Array], Array]) -> Array:
+    """Return Σ w y, and exactly 0 where debts cancel the incomes, so that no rounding divides."""
+    total = add_up(weighted_incomes)
+    if weighted_incomes.min() >= 0:
+        return total
+    return np.where(np.abs(total) <= SAME_VALUE * add_up(np.abs(weighted_incomes)), 0, total)
+
+
 def _gini(incomes: Array, weights: Array) -> Array:
     """Return the Gini coefficient (…, 1) of sorted incomes (…, entries).
 
@@ -77,7 +86,7 @@ def _gini(incomes: Array, weights: Array) -> Array:
     weighted_incomes = weights * incomes
     cumulative_weights = running_sums(weights)
     total_weight = cumulative_weights[..., -1]
-    total_income = weighted_incomes.sum(axis=-1)
+    total_income = sum_of_incomes(weighted_incomes, partial(np.sum, axis=-1))
     numerator = dots(weighted_incomes, 2 * cumulative_weights - weights)
     gini = divide(numerator, total_weight * total_income) - 1
     return gini[..., None]
@@ -140,5 +149,6 @@ def _quintile_share(incomes: Array, weights: Array) -> Array:
     top_quintile = quantiles[..., 1:]
     weighted_incomes = weights * incomes
     income_of_top = dots(weighted_incomes, incomes > top_quintile)
-    income_of_bottom = dots(weighted_incomes, incomes <= bottom_quintile)
+    of_bottom = weighted_incomes * (incomes <= bottom_quintile)
+    income_of_bottom = sum_of_incomes(of_bottom, partial(np.sum, axis=-1))
     return divide(income_of_top, income_of_bottom)[..., None]

@@ -54,8 +54,8 @@ def both_ways(data, design, monkeypatch):
 def assert_same(quick, general):
     np.testing.assert_allclose(quick.replicates, general.replicates, rtol=1e-9, atol=1e-12)
     for key in ("se", "se_naive", "ci_lower"):
-        expected = np.array(column(general, key), float)
-        np.testing.assert_allclose(np.array(column(quick, key), float), expected, 1e-7, 1e-10)
+        expected = column(general, key)
+        np.testing.assert_allclose(column(quick, key), expected, 1e-7, 1e-10)
 
 
 @pytest.mark.parametrize("weighting", [[], NEGATIVE], ids=["positive", "negative"])
@@ -116,3 +116,15 @@ def test_values_that_differ_in_their_last_digits_are_sorted_too(seed):
     assert (ascending.values == np.sort(values, axis=1)).all()
     assert (np.take_along_axis(values, ascending.rows, axis=1) == ascending.values).all()
     assert (np.sort(ascending.rows, axis=1) == np.arange(300)).all()
+
+
+@pytest.mark.parametrize("statistic", ["gini", "quintile-share"])
+def test_debts_that_cancel_the_incomes_leave_no_ratio(statistic):
+    incomes = [-0.3, 0.1, 0.2] + [0 if statistic == "gini" else 5] * 12
+    design = {
+        "stages": [{"population": 150}],
+        "variance": {"replicates": 10},
+        "estimates": {"statistic": statistic, "of": "y"},
+    }
+    result = survboot.estimate(pl.DataFrame({"y": incomes}, strict=False), design)
+    assert np.isnan(column(result, "estimate")).all()

@@ -12,7 +12,7 @@ import numpy as np
 from survboot.arrays import Array
 from survboot.arrays.solve import divide
 from survboot.arrays.sorted_cells import SortedCells
-from survboot.statistics.inequality import QUINTILES, Gini, QuintileShare
+from survboot.statistics.inequality import QUINTILES, Gini, QuintileShare, sum_of_incomes
 from survboot.statistics.poverty import MedianOfPoor, PovertyGap, PovertyLine, PovertyRate
 from survboot.statistics.quantiles import QUANTILE_MARGIN, DistributionFunction, Quantile
 from survboot.statistics.statistic import Statistic
@@ -59,7 +59,8 @@ def _gini(statistic: Statistic, entries: SortedCells, line: Array) -> Array:
     if cells.count > 1:
         twice_midpoints -= cells.spread(2 * entries.before_cell)
     numerator = cells.dot(weighted_incomes, twice_midpoints)
-    return (divide(numerator, entries.total * cells.sums(weighted_incomes)) - 1)[..., None]
+    total_income = sum_of_incomes(weighted_incomes, cells.sums)
+    return (divide(numerator, entries.total * total_income) - 1)[..., None]
 
 
 def _quintile_share(statistic: Statistic, entries: SortedCells, line: Array) -> Array:
@@ -68,7 +69,8 @@ def _quintile_share(statistic: Statistic, entries: SortedCells, line: Array) -> 
     weighted_incomes = entries.weights * incomes
     bottom_quintile, top_quintile = (_quantile_at(share, entries) for share in QUINTILES)
     income_of_top = cells.dot(weighted_incomes, incomes > cells.spread(top_quintile))
-    income_of_bottom = cells.dot(weighted_incomes, incomes <= cells.spread(bottom_quintile))
+    of_bottom = weighted_incomes * (incomes <= cells.spread(bottom_quintile))
+    income_of_bottom = sum_of_incomes(of_bottom, cells.sums)
     return divide(income_of_top, income_of_bottom)[..., None]
 
 
