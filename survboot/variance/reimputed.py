@@ -24,6 +24,7 @@ from survboot.chain.step import (
     steps_behind,
 )
 from survboot.engine.fast.choice import evaluators_of_rows
+from survboot.engine.fast.reimputed_totals import sharing_totals
 from survboot.engine.pipeline import CompletedBlock, Imputer, Pass
 from survboot.estimands.estimand import Estimand
 from survboot.fit.survey import FittedSurvey
@@ -55,7 +56,8 @@ class Reimputed(VarianceEstimator):
         steps = steps_for(self.estimands, survey)
         wanted = variables_read_by(self.estimands)
         imputer = Reimputation(survey, steps, self.task.settings.seed, wanted=wanted)
-        return [pass_from_rows(imputer, self.estimands)]
+        of_totals = sharing_totals(self.estimands, survey.full_sample)
+        return [Pass(imputer, evaluators_of_rows(self.estimands, of_totals))]
 
     def steps_to_linearise(self, estimand: Estimand) -> Sequence[ChainStep]:
         return steps_for([estimand], self.task.survey)

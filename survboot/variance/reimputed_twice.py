@@ -16,6 +16,7 @@ survboot's own: docs/validation.md has its simulations, under "Office chains".
 
 import math
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 
@@ -25,7 +26,9 @@ from survboot.arrays.solve import divide
 from survboot.arrays.streams import Purpose
 from survboot.chain.step import ChainStep
 from survboot.engine.blocks import repeat_in_full_sample
-from survboot.engine.pipeline import Pass
+from survboot.engine.fast.choice import evaluators_of_rows
+from survboot.engine.fast.reimputed_totals import sharing_totals
+from survboot.engine.pipeline import Evaluator, Pass
 from survboot.estimands.estimand import Estimand
 from survboot.imputation.variants import REWEIGHTED
 from survboot.parallel.runner import Runner
@@ -39,7 +42,6 @@ from survboot.variance.estimator import (
 from survboot.variance.monte_carlo import Simulated, mean_of_defined
 from survboot.variance.reimputed import (
     Reimputation,
-    pass_from_rows,
     random_steps_behind,
     refusal_of_variant,
     steps_for,
@@ -93,7 +95,12 @@ class ReimputedTwice(VarianceEstimator):
         seed = self.task.settings.seed
         wanted = variables_read_by(self.estimands)
         imputer = Reimputation(survey, steps, seed, purpose, number, next_number, wanted)
-        return pass_from_rows(imputer, self.estimands)
+        return Pass(imputer, evaluators_of_rows(self.estimands, self._of_totals))
+
+    @cached_property
+    def _of_totals(self) -> dict[Estimand, Evaluator]:
+        """The evaluators of its totals. All passes share them, and so sum the answers only once."""
+        return sharing_totals(self.estimands, self.task.survey.full_sample)
 
     def steps_to_linearise(self, estimand: Estimand) -> Sequence[ChainStep]:
         drawn = random_steps_behind(estimand, self.task.survey)[0].name

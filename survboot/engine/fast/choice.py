@@ -1,13 +1,13 @@
 """Which quick route serves an estimand, if any does."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 from survboot.arrays.cell_sums import SharedSums
 from survboot.engine.evaluators import FromRows, evaluator_of
 from survboot.engine.fast.moving_totals import FromMovingTotals
 from survboot.engine.fast.refitting import Refitting
 from survboot.engine.fast.shared_sort import sharing_sorts
-from survboot.engine.fast.totals import FromTotals
+from survboot.engine.fast.totals import FromTotals, share_tables
 from survboot.engine.fast.window import FromWindow
 from survboot.engine.pipeline import Evaluator
 from survboot.estimands.estimand import Estimand
@@ -56,6 +56,8 @@ def evaluators_as_observed(
     estimands: Sequence[Estimand], shared: SharedSums | None
 ) -> list[Evaluator]:
     """Return the evaluators of the pass that takes imputed values as observed."""
+    if shared:
+        share_tables(estimands, shared)
     sharing = (
         sharing_sorts(estimands, lambda leaf: FromWindow.applies(leaf, None)) if shared else {}
     )
@@ -66,9 +68,14 @@ def evaluators_as_observed(
     return [evaluator_of(estimand, of_leaf) for estimand in estimands]
 
 
-def evaluators_of_rows(estimands: Sequence[Estimand]) -> list[Evaluator]:
-    """Return the evaluators of a pass that fills each row, which share what several need."""
-    sharing = sharing_sorts(estimands, has_own_route=lambda leaf: False)
+def evaluators_of_rows(
+    estimands: Sequence[Estimand], of_totals: Mapping[Estimand, Evaluator] | None = None
+) -> list[Evaluator]:
+    """Return the evaluators of a pass that fills each row, which share what several need.
+
+    `of_totals` holds those that `sharing_totals` gave, if the pass imputes the same answers again.
+    """
+    sharing = {**sharing_sorts(estimands, has_own_route=lambda leaf: False), **(of_totals or {})}
 
     def of_leaf(leaf: Estimand) -> Evaluator:
         return sharing.get(leaf) or FromRows(leaf)
