@@ -14,6 +14,7 @@ _REGRESSION = {"method": "regression", "predictors": ["x1", "x2"], "response": "
 _HOT_DECK = {"method": "hot-deck", "classes": ["region", "age_group"], "response": "responded"}
 _TEN_EQUAL_TOTALS = dict.fromkeys(range(1, 11), 1_000_000)
 _MEAN = {"statistic": "mean", "of": "y"}
+_CONTINUOUS = {"step": "calibrate", "totals": {"region": _TEN_EQUAL_TOTALS, "x1": 5e8}}
 
 # Each case changes some keys of this design.
 _BASE_DESIGN = {
@@ -72,11 +73,12 @@ class CaseGroup:
 
 @dataclass(frozen=True)
 class PeerGroup:
-    """Cases that stand beside one job of `svy`, which has these arguments of `peer_svy.py`."""
+    """Cases that stand beside one job of `svy`, which is a `peer` script with its arguments."""
 
     cases: list[Case]
     peer_arguments: list[object]
     repeats: int = REPEATS
+    peer: str = "peer_svy.py"
 
 
 def sample_file(name: str, suffix: str = "parquet") -> Path:
@@ -112,6 +114,7 @@ def peers() -> list[PeerGroup]:
     chain = _arguments(medium, 500, **_CHAIN)
     domain_means = _arguments(medium, 500, estimates=_MEAN | {"by": ["region", "age_group"]})
     median = _arguments(medium, 500, estimates={"statistic": "median", "of": "y"})
+    calibrated = _arguments(medium, 500, weighting=_CONTINUOUS)
     weights = _arguments(medium, 500, "-o", WEIGHTS_FILE, command="weights")
     return [
         PeerGroup(
@@ -134,8 +137,12 @@ def peers() -> list[PeerGroup]:
             ["median", medium, 500],
         ),
         PeerGroup(
+            [Case("medium, 500 replicates, calibrated to a continuous variable", calibrated)],
+            ["calibrated", medium, 500],
+        ),
+        PeerGroup(
             [Case("medium, 500 replicates, `weights` to Parquet", weights)],
-            ["weights", medium, 500],
+            ["weights", medium, 500, WEIGHTS_FILE],
         ),
         PeerGroup(
             [Case("small, 125 replicates, a total", _arguments(small, 125))],
@@ -182,6 +189,19 @@ def _poverty_rates(design_name: str, design: dict, variable: str) -> list[Case]:
     return cases
 
 
+def domains() -> tuple[PeerGroup, CaseGroup]:
+    """Return hot-decked medians in 1,000 domains, and Gini coefficients, which `svy` lacks."""
+    many = sample_file("many")
+
+    def case(name: str, statistic: str) -> Case:
+        request = {"statistic": statistic, "of": "y", "by": "district"}
+        arguments = _arguments(many, 500, **_OFFICE_JOB | {"estimates": request})
+        return Case(f"medium, 500 replicates, {name} of 1,000 domains", arguments)
+
+    medians = PeerGroup([case("medians", "median")], ["districts", many, 500])
+    return medians, CaseGroup([case("Gini coefficients", "gini")])
+
+
 _CORES_REPLICATES = 128
 
 
@@ -205,8 +225,11 @@ def shapes() -> list[CaseGroup]:
     medium = sample_file("medium")
     many = sample_file("many")
     one_group = [{"population": 10**7}]
-    totals = {"region": _TEN_EQUAL_TOTALS, "x1": 5e8}
-    calibration = {"step": "calibrate", "method": "linear", "totals": totals}
+    raked = _CONTINUOUS | {"method": "raking"}
+    # This total of x1 puts about a tenth of the rows on a bound. The age groups cut across the
+    # PSUs, so that every replicate can meet their totals.
+    totals = {"age_group": _TEN_EQUAL_TOTALS, "x1": 5.2e8}
+    bounded = {"step": "calibrate", "totals": totals, "bounds": [0.7, 1.4]}
     many_classes = {"y": _REGRESSION | {"classes": "kind"}}
     cases = [
         Case("medium, 500 replicates, balanced", _arguments(medium, 500)),
@@ -214,7 +237,9 @@ def shapes() -> list[CaseGroup]:
         Case("50,000 groups of 2 or 3", _arguments(sample_file("tiny"), 500)),
         Case("one group of all rows", _arguments(medium, 500, stages=one_group)),
         Case("text IDs in shuffled rows", _arguments(sample_file("text"), 500)),
-        Case("calibrated to a continuous variable", _arguments(medium, 500, weighting=calibration)),
+        Case("calibrated to a continuous variable", _arguments(medium, 500, weighting=_CONTINUOUS)),
+        Case("raked to one", _arguments(medium, 500, weighting=raked)),
+        Case("calibrated to one within bounds", _arguments(medium, 500, weighting=bounded)),
         Case("200 imputation classes", _arguments(many, 500, impute=many_classes)),
         Case("10,000 domains", _arguments(many, 500, estimates=_MEAN | {"by": "area"})),
     ]
@@ -244,24 +269,13 @@ def _linearised_means(*by: str) -> list[object]:
     return _arguments(sample_file("areas"), 500, **changes)
 
 
-def linearised() -> list[CaseGroup]:
-    """Return a business publication under both methods, and few and many linearised domains."""
-    data = WORK_FOLDER / "business.parquet"
-    if not data.exists():
-        THIS_CHECKOUT.python(HERE / "publications.py", WORK_FOLDER).run()
-    publication = ["estimate", data, "-q", "--design"]
-    methods = [
-        Case(
-            "the business publication, `linearised`",
-            [*publication, WORK_FOLDER / "business-linearised.yaml"],
-        ),
-        Case("the same, 500 replicates", [*publication, WORK_FOLDER / "business.yaml"]),
-    ]
-    domains = [
+def linearised_domains() -> CaseGroup:
+    """Return the linearised means of few domains, and of many."""
+    cases = [
         Case("large, `linearised`, means of 100 domains", _linearised_means("region", "age_group")),
         Case("10,000 domains", _linearised_means("area")),
     ]
-    return [CaseGroup(methods), CaseGroup(domains)]
+    return CaseGroup(cases)
 
 
 def taylor() -> list[PeerGroup]:

@@ -16,6 +16,7 @@ from pathlib import Path
 HERE = Path(__file__).resolve().parent
 ROOT = HERE.parent.parent
 REPEATS = 3
+_TOO_SLOW_TO_REPEAT = 30  # seconds
 
 
 @dataclass(frozen=True)
@@ -84,9 +85,11 @@ class Cost:
 
     seconds: float
     megabytes: float
+    was_too_slow_to_repeat: bool = False
 
     def __str__(self) -> str:
-        return f"{self.seconds:.2f} s, {self.megabytes:,.0f} MB"
+        remark = " (one run)" if self.was_too_slow_to_repeat else ""
+        return f"{self.seconds:.2f} s, {self.megabytes:,.0f} MB{remark}"
 
 
 def measure_once(command: Command) -> Cost:
@@ -103,19 +106,21 @@ def measure_once(command: Command) -> Cost:
 def measure_in_turns(commands: list[Command], repeats: int = REPEATS) -> list[Cost]:
     """Return each command's median cost.
 
-    The commands take turns, so that a slow spell of the machine hits all alike.
+    The commands take turns, so that a slow spell of the machine hits all alike. One that takes
+    very long runs only once.
     """
     costs_by_command: list[list[Cost]] = [[] for _ in commands]
     for _ in range(repeats):
         for command, costs in zip(commands, costs_by_command):
-            costs.append(measure_once(command))
-    return [_median(costs) for costs in costs_by_command]
+            if not costs or costs[0].seconds < _TOO_SLOW_TO_REPEAT:
+                costs.append(measure_once(command))
+    return [_median(costs, repeats) for costs in costs_by_command]
 
 
-def _median(costs: list[Cost]) -> Cost:
+def _median(costs: list[Cost], repeats: int) -> Cost:
     seconds = statistics.median(cost.seconds for cost in costs)
     megabytes = statistics.median(cost.megabytes for cost in costs)
-    return Cost(seconds, megabytes)
+    return Cost(seconds, megabytes, was_too_slow_to_repeat=len(costs) < repeats)
 
 
 def reported_seconds(command: Command) -> float:

@@ -1,7 +1,7 @@
 """Do the benchmark's work in `svy`: impute once with numpy, resample the first stage, and estimate.
 
 Usage: peer_svy.py WORK DATA.parquet REPLICATES [OUTPUT]
-WORK is one of total, domains, median, weights, production and taylor.
+WORK is one of total, domains, median, calibrated, weights, production, districts and taylor.
 """
 
 import sys
@@ -38,11 +38,18 @@ def main(work: str, path: str, replicates: str, output: str | None = None) -> No
         return
     sample = sample.weighting.create_bs_wgts(int(replicates), rstate=1)
 
-    if work == "production":
-        totals = dict.fromkeys(range(1, 11), 1e6)
+    totals = dict.fromkeys(range(1, 11), 1e6)
+    if work in ("production", "districts"):
         sample = sample.weighting.rake(controls={"region": totals, "age_group": totals})
+    elif work == "calibrated":
+        sample = sample.weighting.calibrate(controls={svy.Cat("region"): totals, "x1": 5e8})
+
+    if work == "production":
         print(sample.estimation.median("y", by="region", method="replication"))
         print(sample.estimation.mean("y", by=["region", "age_group"], method="replication"))
+    elif work == "districts":
+        medians = sample.estimation.median("y", by="district", method="replication")
+        print(medians.to_polars().write_csv())
     elif work == "domains":
         print(sample.estimation.mean("y", by=["region", "age_group"], method="replication"))
     elif work == "median":

@@ -1,92 +1,92 @@
-"""Write a synthetic business survey, and the design of its whole publication.
+"""The whole publications of a household survey and of a business survey.
 
-Usage: publications.py FOLDER
+Usage: publications.py household|business TIMES
 
-10,000 firms in 50 industries and 4 size classes, of which the largest is taken whole. Turnover is
-imputed by ratio with a fallback, and 19 further variables by ratio to it. The publication has the
-totals of 21 variables in three tables with their margins: about 5,000 results.
+Run as a script, it writes a sample of so many times the usual rows, and its design. Its other
+functions give the cases to `run.py`, and so keep to the standard library.
 """
 
 import json
 import sys
 from pathlib import Path
 
-import numpy as np
-import polars as pl
+from cases import WORK_FOLDER, Case, CaseGroup, PeerGroup
+from measure import HERE, THIS_CHECKOUT
 
-_INDUSTRIES = 50
-_SAMPLED_IN_A_STRATUM = 50
-_FIRMS_BY_SIZE = np.array([3000, 600, 100, 50])
-_EMPLOYEES_BY_SIZE = np.array([3, 20, 90, 400])
-_REGIONS = 12
-_ITEMS = [f"item_{number}" for number in range(1, 20)]
-_TABLES = (["industry"], ["section", "size"], ["section", "region"])
+_NAMES = ("household", "business")
+_REPLICATES = 500
 
 
-def _with_gaps(values: np.ndarray, share: float, random: np.random.Generator) -> pl.Series:
-    return pl.Series(values.round(1)).set(pl.Series(random.random(len(values)) < share), None)
+def _paths(name: str, times: int) -> tuple[Path, Path]:
+    """Return where a publication's sample and its design are kept."""
+    data = WORK_FOLDER / f"{name}-{times}.parquet"
+    return data, data.with_suffix(".yaml")
 
 
-def business_sample() -> pl.DataFrame:
-    """Return the sampled firms, with a fifth of each variable missing."""
-    random = np.random.default_rng(1)
-    shape = (_INDUSTRIES, len(_FIRMS_BY_SIZE), _SAMPLED_IN_A_STRATUM)
-    industry, size, _ = np.indices(shape).reshape(3, -1)
-    firms = len(industry)
-    employees = np.ceil(_EMPLOYEES_BY_SIZE[size] * random.lognormal(0, 0.4, firms))
-    per_employee = random.lognormal(5, 0.3, _INDUSTRIES)[industry]
-    vat = employees * per_employee * random.lognormal(0, 0.3, firms)
-    turnover = vat * random.gamma(40, 1 / 40, firms)
-    columns = {
-        "firm": np.arange(firms),
-        "industry": industry + 1,
-        "section": industry // 5 + 1,
-        "size": size + 1,
-        "firms": _FIRMS_BY_SIZE[size],
-        "region": random.integers(1, _REGIONS + 1, firms),
-        "employees": employees,
-        "vat": _with_gaps(vat, 0.05, random),
-        "turnover": _with_gaps(turnover, 0.2, random),
-    }
-    for number, name in enumerate(_ITEMS, 1):
-        amount = 0.4 / number * turnover * random.gamma(8, 1 / 8, firms)
-        columns[name] = _with_gaps(amount, 0.2, random)
-    return pl.DataFrame(columns)
+def write_files(name: str, times: int) -> None:
+    """Write a publication's sample and its design."""
+    from business import business_design, business_sample
+    from household import household_design, household_sample
+
+    if name == "household":
+        sample = household_sample(times)
+        design = household_design(sample)
+    else:
+        sample = business_sample(times)
+        design = business_design(sample)
+    data_path, design_path = _paths(name, times)
+    sample.write_parquet(data_path)
+    design_path.write_text(json.dumps(design))
 
 
-def _by_ratio_to(predictor: str) -> dict:
-    return {"method": "ratio", "predictors": [predictor], "classes": ["industry"]}
+def _files(name: str, times: int = 1) -> tuple[Path, Path]:
+    """Return the files of a publication's sample and design, and write them first if need be."""
+    data, design = _paths(name, times)
+    if not design.exists():
+        # In a process of its own, or its memory would count in that of every later command.
+        THIS_CHECKOUT.python(HERE / "publications.py", name, times).run()
+    return data, design
 
 
-def business_design(sample: pl.DataFrame) -> dict:
-    """Return the design, which calibrates to the firms of each region and to all employees."""
-    weights = sample["firms"] / _SAMPLED_IN_A_STRATUM
-    totals = {
-        "region": dict.fromkeys(range(1, _REGIONS + 1), weights.sum() / _REGIONS),
-        "employees": weights.dot(sample["employees"]),
-    }
-    turnover = _by_ratio_to("vat") | {"fallback": [_by_ratio_to("employees")]}
-    published = ["turnover", *_ITEMS, "value_added"]
-    tables = [{"statistic": "total", "of": published, "by": by, "margins": True} for by in _TABLES]
-    ratios = {"statistic": "ratio", "of": "value_added", "over": "employees", "by": "industry"}
-    return {
-        "stages": [{"strata": ["industry", "size"], "id": "firm", "population": "firms"}],
-        "weighting": [{"step": "calibrate", "totals": totals}],
-        "impute": {"turnover": turnover} | dict.fromkeys(_ITEMS, _by_ratio_to("turnover")),
-        "derive": {"value_added": "turnover - item_1 - item_2"},
-        "variance": {"response_variance": "independent"},
-        "estimates": [*tables, ratios],
-    }
+def _case(title: str, data: Path, design: Path) -> Case:
+    return Case(title, ["estimate", data, "-q", "--design", design, "--replicates", _REPLICATES])
 
 
-def main(folder: Path) -> None:
-    sample = business_sample()
-    sample.write_parquet(folder / "business.parquet")
-    design = business_design(sample)
-    (folder / "business.yaml").write_text(json.dumps(design))
-    design["variance"]["method"] = "linearised"
-    (folder / "business-linearised.yaml").write_text(json.dumps(design))
+def _usual_case(name: str) -> Case:
+    return _case(f"the {name} publication, {_REPLICATES} replicates", *_files(name))
+
+
+def publications() -> list[PeerGroup]:
+    """Return each publication, beside as much of it as `svy` can do."""
+    groups = []
+    for name in _NAMES:
+        peer_arguments = [name, *_files(name), _REPLICATES]
+        groups.append(PeerGroup([_usual_case(name)], peer_arguments, peer="peer_publications.py"))
+    return groups
+
+
+def tenfold() -> list[CaseGroup]:
+    """Return each publication, and then the same from ten times the rows."""
+    groups = []
+    for name in _NAMES:
+        larger = _case(f"the {name} publication, ten times the rows", *_files(name, times=10))
+        groups.append(CaseGroup([_usual_case(name), larger]))
+    return groups
+
+
+def business_by_both_methods() -> CaseGroup:
+    """Return the business publication by linearisation, and then by the bootstrap."""
+    data, design = _files("business")
+    keys = json.loads(design.read_text())
+    keys["variance"]["method"] = "linearised"
+    linearised = WORK_FOLDER / "business-linearised.yaml"
+    linearised.write_text(json.dumps(keys))
+    cases = [
+        _case("the business publication, `linearised`", data, linearised),
+        _case(f"the same, {_REPLICATES} replicates", data, design),
+    ]
+    return CaseGroup(cases)
 
 
 if __name__ == "__main__":
-    main(Path(sys.argv[1]))
+    write_files(sys.argv[1], int(sys.argv[2]))

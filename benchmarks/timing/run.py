@@ -6,7 +6,7 @@ The costs are those of whole processes, from file to result. docs/performance.md
 import argparse
 import statistics
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -23,6 +23,7 @@ from measure import (
     measure_once,
     reported_seconds,
 )
+from publications import business_by_both_methods, publications, tenfold
 from ratio_cells import ratio_cells
 
 # Runs a survboot command twice in one process, and prints the seconds of the second run.
@@ -63,7 +64,7 @@ def _commands(group: CaseGroup | PeerGroup) -> list[Command]:
 def _print_beside_svy(groups: list[PeerGroup]) -> None:
     _print_header("Work", "survboot", "svy", "Times faster", "Share of its memory")
     for group in groups:
-        peer = THIS_CHECKOUT.python(HERE / "peer_svy.py", *group.peer_arguments, cases.WEIGHTS_FILE)
+        peer = THIS_CHECKOUT.python(HERE / group.peer, *group.peer_arguments)
         peer_cost, *costs = measure_in_turns([peer, *_commands(group)], group.repeats)
         for case, cost in zip(group.cases, costs):
             times_faster = f"{peer_cost.seconds / cost.seconds:.1f}"
@@ -77,6 +78,18 @@ def _print_beside_first_case(groups: list[CaseGroup]) -> None:
         _print_header("Work", "survboot", "Time over the first's", "Memory over the first's")
         for case, cost in zip(group.cases, costs):
             _print_row(case.title, cost, *_ratios(cost, costs[0]))
+
+
+def _print_many_domains() -> None:
+    medians, without_peer = cases.domains()
+    _print_beside_svy([medians])
+    costs = measure_in_turns(_commands(without_peer), without_peer.repeats)
+    for case, cost in zip(without_peer.cases, costs):
+        _print_row(case.title, cost, "", "", "")
+
+
+def _linearised() -> list[CaseGroup]:
+    return [business_by_both_methods(), cases.linearised_domains()]
 
 
 def _print_second_core() -> None:
@@ -121,11 +134,14 @@ class _Part:
     """How to print a part's usual tables, and how to list its survboot commands."""
 
     print_tables: Callable[[], None]
-    groups: Callable[[], list[CaseGroup] | list[PeerGroup]]
+    groups: Callable[[], Sequence[CaseGroup | PeerGroup]]
 
 
 _PARTS = {
     "peers": _Part(lambda: _print_beside_svy(cases.peers()), cases.peers),
+    "publications": _Part(lambda: _print_beside_svy(publications()), publications),
+    "tenfold": _Part(lambda: _print_beside_first_case(tenfold()), tenfold),
+    "domains": _Part(_print_many_domains, cases.domains),
     "scale": _Part(lambda: _print_beside_first_case(cases.scale()), cases.scale),
     "growth": _Part(lambda: _print_beside_first_case(cases.growth()), cases.growth),
     "cores": _Part(_print_second_core, cases.cores),
@@ -133,7 +149,7 @@ _PARTS = {
     "joins": _Part(lambda: _print_beside_first_case(cases.joins()), cases.joins),
     "waves": _Part(lambda: _print_beside_first_case(chained_waves()), chained_waves),
     "cells": _Part(lambda: _print_beside_first_case(ratio_cells()), ratio_cells),
-    "linearised": _Part(lambda: _print_beside_first_case(cases.linearised()), cases.linearised),
+    "linearised": _Part(lambda: _print_beside_first_case(_linearised()), _linearised),
     "taylor": _Part(lambda: _print_beside_svy(cases.taylor()), cases.taylor),
     "multiple": _Part(_print_beside_mice, cases.multiple),
     "r": _Part(_print_r_survey, groups=list),  # it has no survboot command
