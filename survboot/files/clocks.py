@@ -170,15 +170,19 @@ class Clock:
         if self._stata_unit == "w":
             return _weeks_to_moments(whole_ticks)
 
+        moments = self._origin + whole_ticks * self._tick
+        if (stored != whole_ticks).any():
+            moments += self._microseconds_after(whole_ticks, stored)
+        return _without_leap_seconds(moments) if self._counts_leap_seconds else moments
+
+    def _microseconds_after(self, whole_ticks: _Array, stored: _Array) -> _Array:
         remainder = (stored - whole_ticks) * self._tick
         # Seconds since 1582 resolve only 2 microseconds. A value that is as near to a whole
         # millisecond as a float can be is therefore that millisecond.
         nearest_millisecond = remainder.round(-3)
         resolution = np.spacing(np.abs(stored)) * self._tick
         is_millisecond = np.abs(remainder - nearest_millisecond) <= resolution
-        remainder = np.where(is_millisecond, nearest_millisecond, remainder.round())
-        moments = self._origin + whole_ticks * self._tick + remainder.astype(np.int64)
-        return _without_leap_seconds(moments) if self._counts_leap_seconds else moments
+        return np.where(is_millisecond, nearest_millisecond, remainder.round()).astype(np.int64)
 
     def _to_numbers(self, moments: _Array) -> _Array:
         if self._stata_unit in _MONTHS_PER_PERIOD:
