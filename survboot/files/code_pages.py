@@ -1,6 +1,7 @@
 """Decode the text of SPSS, Stata and SAS files, by the code page that file or user names."""
 
 import codecs
+import re
 import struct
 from collections.abc import Sequence
 from contextlib import suppress
@@ -12,6 +13,10 @@ from survboot.errors import SurvbootError
 RAW_BYTES = "ISO-8859-1"
 # Programs declare these by default, whatever the text is in.
 _DEFAULT_DECLARATIONS = ("cp1252", "iso8859-1", "ascii")
+# In these code pages ASCII is itself, and no text changes how the next one is decoded.
+_DECODED_JOINTLY = (
+    r"utf-8|iso8859-\d+|cp(125\d|437|85[02]|866|874|932|949|950)|gb(k|2312|18030)|big5|euc_jp"
+)
 
 # An SPSS record begins with four integers: its type, its subtype, the size of an item and the
 # number of items.
@@ -19,6 +24,9 @@ _SPSS_ENCODING_RECORD = (7, 20, 1)
 _INTEGER_BYTES = 4
 _LONGEST_ENCODING_NAME = 40
 _CONTEXT_BYTES = 20  # A message shows so many on each side of a byte that does not decode.
+
+SAS_ENCODING_PLACE = 70  # the byte of a .sas7bdat file that numbers its encoding
+COMMON_SAS_ENCODINGS = {20: "utf-8", 29: "iso8859-1", 62: "cp1252"}
 
 
 def spss_encoding(head: bytes) -> str | None:
@@ -33,7 +41,7 @@ def spss_encoding(head: bytes) -> str | None:
         name_start = length_start + _INTEGER_BYTES
         if record_start >= 0 and name_start < len(head):
             (length,) = struct.unpack_from(f"{byte_order}i", head, length_start)
-            name = head[name_start:][: min(length, _LONGEST_ENCODING_NAME)]
+            name = head[name_start : name_start + min(length, _LONGEST_ENCODING_NAME)]
             return name.decode(RAW_BYTES).strip("\0 ")
     return None
 
@@ -73,6 +81,22 @@ class Decoder:
             "cp1252. If the text was cut inside a character, widen the column and export the file "
             "again."
         )
+
+    def decode_joined(self, blocks: list[bytes]) -> list[str] | None:
+        """Decode blocks of texts with zero bytes between them, as `decode_all` would each text.
+
+        Return None if that cannot be done at once, or if no code page fits.
+        """
+        if all(map(bytes.isascii, blocks)):
+            return [block.decode("ascii") for block in blocks]
+        for encoding in self._candidates:
+            if not re.fullmatch(_DECODED_JOINTLY, _python_name(encoding) or ""):
+                return None
+            with suppress(UnicodeDecodeError):
+                decoded = [block.decode(encoding) for block in blocks]
+                self.encoding = encoding
+                return decoded
+        return None
 
     def decode(self, text: str, what: str) -> str:
         """Decode one text, as `decode_all` does."""

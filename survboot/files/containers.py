@@ -93,6 +93,11 @@ def size_of(content: Content) -> int:
     return len(content) if isinstance(content, bytes) else content.stat().st_size
 
 
+def open_content(content: Content) -> IO[bytes]:
+    """Return a stream of a file's bytes, which the caller closes."""
+    return io.BytesIO(content) if isinstance(content, bytes) else content.open("rb")
+
+
 def path_or_stream(content: Content) -> Path | IO[bytes]:
     """Return a file in one of the two forms that libraries read."""
     return io.BytesIO(content) if isinstance(content, bytes) else content

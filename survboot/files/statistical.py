@@ -1,10 +1,11 @@
 """Read SPSS, Stata and SAS files.
 
 The library pyreadstat gives only bytes and numbers. Code pages, missing codes, dates and times get
-their meaning here.
+their meaning here. Most cells come by the quick route in `fast/`, and the others from the library.
 """
 
 import math
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -13,15 +14,27 @@ import polars as pl
 from survboot import limits
 from survboot.errors import import_extra
 from survboot.files.clocks import Clock
-from survboot.files.code_pages import RAW_BYTES, Decoder, spss_encoding
-from survboot.files.containers import Content, head_of, path_or_stream, size_of
+from survboot.files.code_pages import (
+    COMMON_SAS_ENCODINGS,
+    RAW_BYTES,
+    SAS_ENCODING_PLACE,
+    Decoder,
+    spss_encoding,
+)
+from survboot.files.containers import Content, head_of, open_content, path_or_stream, size_of
+from survboot.files.fast import read_stored, sas_pages
+from survboot.files.fast.columns import StoredNumbers, StoredText
 from survboot.files.table import FEWER_COLUMNS, Chooser, Table, check_distinct_names
+
+# A column as the library or the quick route gives it.
+_Cells = list[Any] | StoredNumbers | StoredText
 
 _READERS = {"sav": "read_sav", "dta": "read_dta", "xpt": "read_xport", "sas7bdat": "read_sas7bdat"}
 # Stata's narrower types. Every other number is a double.
 _NARROW_TYPES = {"int8": pl.Int8, "int16": pl.Int16, "int32": pl.Int32, "float": pl.Float32}
 
 _CELLS_AT_ONCE = 10_000_000  # The library makes a Python object of each.
+_ROWS_COMPARED = 20
 _MEMORY_PER_CELL = 24  # bytes
 _STORED_BYTES_PER_CELL = 8
 _XPT_RECORD_BYTES = 80
@@ -41,21 +54,52 @@ class _StatisticalFile:
         self.kind = kind
         # This asks for the codes of missing values in place of NaN. The .xpt reader cannot do so.
         self._missing_options = {} if kind == "xpt" else {"user_missing": True}
+        self._first_rows: dict[str, list[Any]] = {}
 
     def read_metadata(self) -> Any:
         """Return the library's description of the columns, with all its text undecoded."""
-        _, metadata = self._read(metadataonly=True, encoding=RAW_BYTES, **self._missing_options)
+        if self.kind != "sas7bdat":
+            _, metadata = self._read_undecoded(metadataonly=True)
+            return metadata
+        # The library goes through all pages whatever it is asked, and twice for the description
+        # alone. So it is asked once, for the first rows too. It then counts only those.
+        self._first_rows, metadata = self._read_undecoded(row_limit=_ROWS_COMPARED)
+        with open_content(self.content) as file:
+            metadata.number_rows = sas_pages.count_rows(file)
         return metadata
 
-    def read_cells(self, raw_names: list[str]) -> dict[str, list[Any]]:
-        """Return some columns' cells: text undecoded, and dates as the numbers that are stored."""
-        cells, _ = self._read(
-            usecols=raw_names,
-            encoding=RAW_BYTES,
-            disable_datetime_conversion=True,
-            **self._missing_options,
-        )
+    def read_columns(self, raw_names: list[str], metadata: Any, n_rows: int) -> Iterator[_Cells]:
+        """Yield some columns' cells: text undecoded, and dates as the numbers that are stored."""
+        ready: dict[str, _Cells] = {**self._read_quickly(raw_names, metadata)}
+        columns_at_once = max(_CELLS_AT_ONCE // n_rows, 1)
+        for position, name in enumerate(raw_names):
+            if name not in ready:
+                unread = [later for later in raw_names[position:] if later not in ready]
+                ready |= self._read_cells(unread[:columns_at_once])
+            yield ready.pop(name)  # This frees each column's cells as soon as it is converted.
+
+    def _read_quickly(
+        self, raw_names: list[str], metadata: Any
+    ) -> dict[str, StoredNumbers | StoredText]:
+        """Return the columns that the quick route can read, if the library agrees with it.
+
+        Many programs write these formats, and not all alike. A layout that was misunderstood would
+        show in the first rows.
+        """
+        stored = read_stored(self.content, self.kind, metadata, raw_names)
+        if not stored:
+            return {}
+        first_rows = self._first_rows or self._read_cells(list(stored), row_limit=_ROWS_COMPARED)
+        agrees = all(column.begins_with(first_rows[name]) for name, column in stored.items())
+        return stored if agrees else {}
+
+    def _read_cells(self, raw_names: list[str], row_limit: int = 0) -> dict[str, list[Any]]:
+        cells, _ = self._read_undecoded(usecols=raw_names, row_limit=row_limit)
         return cells
+
+    def _read_undecoded(self, **options: Any) -> Any:
+        options |= self._missing_options
+        return self._read(encoding=RAW_BYTES, disable_datetime_conversion=True, **options)
 
     def is_old_stata(self) -> bool:
         """Say whether the file is of Stata 13 or older, which names no encoding."""
@@ -72,10 +116,12 @@ class _StatisticalFile:
             return "utf-8"
         if self.kind == "sav":
             encoding = spss_encoding(head_of(self.content, _SPSS_DICTIONARY_BYTES))
-            if encoding:
-                return encoding
+        else:
+            encoding = COMMON_SAS_ENCODINGS.get(head_of(self.content, SAS_ENCODING_PLACE + 1)[-1])
+        if encoding:
+            return encoding
         # The library reports the file's own encoding only if it is not given another.
-        _, metadata = self._read(metadataonly=True)
+        _, metadata = self._read(metadataonly=True, row_limit=1)
         return metadata.file_encoding
 
     def _read(self, **options: Any) -> Any:
@@ -108,16 +154,12 @@ def read_statistical(
 
     # If no column is chosen, one is read all the same, to count the rows.
     names_to_read = chosen or names[:1]
-    columns_at_once = max(_CELLS_AT_ONCE // n_rows, 1)
+    cells = file.read_columns([raw_names[name] for name in names_to_read], metadata, n_rows)
     table = Table(pl.DataFrame())
     columns = []
-    for start in range(0, len(names_to_read), columns_at_once):
-        batch = names_to_read[start : start + columns_at_once]
-        cells = file.read_cells([raw_names[name] for name in batch])
-        for name in batch:
-            reader = _ColumnReader(table, name, raw_names[name], kind, metadata, decoder)
-            # `pop` frees each column's Python objects as soon as it is converted.
-            columns.append(reader.read(cells.pop(raw_names[name])))
+    for name in names_to_read:
+        reader = _ColumnReader(table, name, raw_names[name], kind, metadata, decoder)
+        columns.append(reader.read(next(cells)))
     table.frame = pl.DataFrame(columns) if chosen else pl.DataFrame(height=len(columns[0]))
     table.detected["encoding"] = decoder.encoding
     return table
@@ -141,10 +183,12 @@ class _ColumnReader:
         self._decoder = decoder
         self._stored_type = metadata.readstat_variable_types[raw_name]
 
-    def read(self, cells: list[Any]) -> pl.Series:
+    def read(self, cells: _Cells) -> pl.Series:
         """Return the cells as text, numbers, dates or times, null where they are missing."""
         self._record_labels()
-        if self._stored_type == "string":
+        if isinstance(cells, StoredText):
+            return self._without_declared_missing(self._stored_text(cells))
+        if isinstance(cells, list) and self._stored_type == "string":
             return self._without_declared_missing(self._as_text(cells))
 
         numbers = self._without_declared_missing(self._as_numbers(cells))
@@ -161,13 +205,31 @@ class _ColumnReader:
         # Stata's long strings (strL) have no width, and the library decodes them itself.
         if self._kind == "dta" and not self._metadata.variable_storage_width[self._raw_name]:
             return column
+        return self._decoded(column)
+
+    def _stored_text(self, cells: StoredText) -> pl.Series:
+        blocks = self._decoder.decode_joined(cells.blocks)
+        if blocks is not None:
+            return self._split(blocks)
+        return self._decoded(self._split([block.decode(RAW_BYTES) for block in cells.blocks]))
+
+    def _split(self, blocks: list[str]) -> pl.Series:
+        return pl.Series(self._name, blocks, pl.String).str.split("\0").explode()
+
+    def _decoded(self, column: pl.Series) -> pl.Series:
         not_ascii = column.filter(column.str.len_bytes() > column.str.len_chars()).unique().sort()
         if not_ascii.is_empty():
             return column
         decoded = self._decoder.decode_all(not_ascii.to_list(), f"column `{self._name}`")
         return column.replace(not_ascii, decoded)
 
-    def _as_numbers(self, cells: list[Any]) -> pl.Series:
+    def _as_numbers(self, cells: list[Any] | StoredNumbers) -> pl.Series:
+        if isinstance(cells, StoredNumbers):
+            values, codes = cells.numbers()
+            if codes is not None and codes.any():
+                characters = pl.Series([None, *map(chr, range(1, 128))])
+                self._table.declared_codes[self._name] = characters.gather(codes)
+            return pl.Series(self._name, values, nan_to_null=True)
         try:
             values = np.array(cells, float)
         except ValueError:  # Stata's and SAS's missing values .a to .z come as letters.

@@ -1,0 +1,89 @@
+"""Gather the blocks of a file's rows into columns of numbers and of undecoded text."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from survboot.files.code_pages import RAW_BYTES
+from survboot.files.fast.layout import Array, Field, Numbers, RowLayout, UnusualFile
+
+
+class StoredNumbers:
+    """A column of numbers, in the bytes of its file."""
+
+    def __init__(self, to_numbers: Callable[[Array], Numbers], width: int) -> None:
+        self._to_numbers = to_numbers
+        self._width = width
+        self._blocks: list[Array] = []
+
+    def add(self, cells: Array) -> None:
+        """Append a matrix of rows × bytes."""
+        # Whole cells are copied far more quickly than their bytes one by one.
+        self._blocks.append(cells.view(f"V{self._width}").copy().view(np.uint8))
+
+    def numbers(self) -> Numbers:
+        """Return all the numbers."""
+        return self._to_numbers(np.concatenate(self._blocks))
+
+    def begins_with(self, cells: list[Any]) -> bool:
+        """Say whether the column begins with these cells from the library."""
+        values, letters = self._to_numbers(self._blocks[0][: len(cells)].copy())
+        for row, (value, cell) in enumerate(zip(values.tolist(), cells)):
+            if letters is not None and letters[row]:
+                agrees = cell == chr(letters[row])
+            elif math.isnan(value):
+                agrees = cell is None or (isinstance(cell, float) and math.isnan(cell))
+            else:
+                agrees = cell == value
+            if not agrees:
+                return False
+        return True
+
+
+class StoredText:
+    """A column of text. Each of its `blocks` holds some cells, with a zero byte between two."""
+
+    def __init__(self, is_padded_with_spaces: bool) -> None:
+        self._is_padded_with_spaces = is_padded_with_spaces
+        self.blocks: list[bytes] = []
+
+    def add(self, cells: Array) -> None:
+        """Append a matrix of rows × bytes, less what fills each cell after its text."""
+        n_rows, width = cells.shape
+        texts = cells.view(f"S{width}")[:, 0]
+        if self._is_padded_with_spaces:
+            texts = np.strings.rstrip(texts, b"\0 ")
+        # One more byte gives even a full cell a zero at its end.
+        padded = texts.astype(f"S{width + 1}").view(np.uint8).reshape(n_rows, width + 1)
+        is_kept = padded != 0
+        # A text ends at its first zero. Stata leaves after it whatever was in memory.
+        if np.count_nonzero(is_kept) != np.strings.str_len(texts).sum():
+            is_kept = np.logical_and.accumulate(is_kept, axis=1)
+        is_kept[:-1, -1] = True
+        self.blocks.append(padded[is_kept].tobytes())
+
+    def begins_with(self, cells: list[Any]) -> bool:
+        """Say whether the column begins with these cells from the library."""
+        texts = self.blocks[0].split(b"\0", len(cells))
+        return all(text.decode(RAW_BYTES) == cell for text, cell in zip(texts, cells))
+
+
+def collect(layout: RowLayout, fields: list[Field]) -> list[StoredNumbers | StoredText]:
+    """Read some fields of all rows, in one pass through the file."""
+    columns = [
+        StoredNumbers(field.to_numbers, field.width)
+        if field.to_numbers
+        else StoredText(layout.pads_with_spaces)
+        for field in fields
+    ]
+    has_rows = False
+    for block in layout.blocks(fields):
+        if len(block[0]):
+            has_rows = True
+            for column, cells in zip(columns, block):
+                column.add(cells)
+    if not has_rows:
+        raise UnusualFile
+    return columns

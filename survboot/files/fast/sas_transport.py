@@ -1,0 +1,88 @@
+"""The rows of a SAS transport file (.xpt), whose numbers are in IBM's hexadecimal format."""
+
+import re
+from functools import partial
+from typing import IO, Any
+
+import numpy as np
+
+from survboot.files.fast.layout import (
+    Array,
+    Field,
+    Numbers,
+    RowLayout,
+    UnusualFile,
+    as_eight_bytes,
+    bytes_from,
+    consecutive_rows,
+    read_exactly,
+)
+
+_RECORD_BYTES = 80
+_ROWS_FOLLOW = b"HEADER RECORD*******OBS"
+_DECLARED_ROWS = rb"HEADER RECORD\*{7}OBSV8   HEADER RECORD!{7}(.{15})"
+_NUMBER_WIDTHS = range(3, 9)
+
+_SIGN = np.uint64(1 << 63)
+_IBM_FRACTION = np.uint64((1 << 56) - 1)
+_IEEE_FRACTION = np.uint64((1 << 52) - 1)
+# For each first hexadecimal digit of a fraction, the number of bits after its leading 1.
+_BITS_AFTER_LEADING_ONE = np.array([0, 0, 1, 1, 2, 2, 2, 2, *[3] * 8], np.uint64)
+# IBM's exponent counts powers of 16 from 65, for a leading digit of 1. IEEE's counts from 1023.
+_EXPONENT_OFFSET = np.uint64(1023 - 4 * 65)
+
+
+def find_layout(file: IO[bytes], metadata: Any) -> RowLayout:
+    """Return the layout of an .xpt file."""
+    fields: list[Field | None] = []
+    row_bytes = 0
+    for name in metadata.column_names:
+        width = metadata.variable_storage_width[name]
+        if metadata.readstat_variable_types[name] == "string":
+            fields.append(Field(row_bytes, width) if width else None)
+        else:
+            fields.append(Field(row_bytes, width, _to_numbers) if width in _NUMBER_WIDTHS else None)
+        row_bytes += width
+    if row_bytes <= 0:
+        raise UnusualFile
+
+    record = b""
+    while not record.startswith(_ROWS_FOLLOW):
+        record = read_exactly(file, _RECORD_BYTES)
+    start = file.tell()
+    n_rows = _declared_rows(record) or _count_rows(file, start, row_bytes)
+    return RowLayout(fields, partial(consecutive_rows, file, start, n_rows, row_bytes))
+
+
+def _declared_rows(record: bytes) -> int:
+    """Return the number of rows that a file of version 8 may declare, or else 0."""
+    field = re.match(_DECLARED_ROWS, record)
+    digits = re.match(rb" *\d+", field[1]) if field else None
+    return int(digits[0]) if digits else 0
+
+
+def _count_rows(file: IO[bytes], start: int, row_bytes: int) -> int:
+    """Count the rows. Spaces fill the last record, and may look like further short rows."""
+    n_rows = bytes_from(file, start) // row_bytes
+    while n_rows and row_bytes < _RECORD_BYTES:
+        file.seek(start + (n_rows - 1) * row_bytes)
+        if file.read(row_bytes).strip(b" "):
+            break
+        n_rows -= 1
+    return n_rows
+
+
+def _to_numbers(cells: Array) -> Numbers:
+    """Convert a sign, a power of 16 and 56 bits of fraction. Up to 3 last bits are cut off."""
+    ibm = as_eight_bytes(cells, ">")
+    magnitude = ibm & ~_SIGN
+    fraction = ibm & _IBM_FRACTION
+    shift = _BITS_AFTER_LEADING_ONE.take((fraction >> 52).view(np.int64))
+    exponent = 4 * (magnitude >> 56) + shift + _EXPONENT_OFFSET
+    ieee = (ibm & _SIGN) | (exponent << 52) | ((fraction >> shift) & _IEEE_FRACTION)
+
+    values = ieee.view(float)
+    values[magnitude == ~_SIGN] *= np.inf  # The largest number stands for infinity.
+    values[fraction == 0] = np.nan  # A missing value is a full stop or a letter, and then zeros.
+    values[ibm == 0] = 0
+    return Numbers(values)
