@@ -2,14 +2,17 @@
 
 That function is slow for two reasons: a running sum of floats must wait for each addition, and a
 binary search jumps to random places. So a table holds the running shares as whole numbers of
-*ticks*, with the cells of several replicates end to end. A cell is cut into equal *slots*, one for
-each of its donors. A *guide* gives the first donor in each slot, from where few steps are left
-(Chen and Asau 1974).
+*ticks*, with the cells of several replicates end to end. A cell's ticks are in proportion to its
+number of donors. All ticks are cut into equal *slots*, and a *guide* gives a donor at the start of
+each, from where few steps are left (Chen and Asau 1974).
 
 Ticks and floats round differently. So a draw counts only if the same donor holds all ticks within a
 *margin* around it, which is wider than the rounding errors of both. The table names the other
 draws, about one in a million, as doubtful, and leaves them to `search_donors`.
 """
+
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,9 +22,21 @@ from survboot.arrays.partition import Partition
 _TICK_BITS = 62  # All ticks of a table must fit a signed integer.
 _ROUNDING = 2.0**-53  # The largest relative error of one operation on floats.
 _FEW_OPERATIONS = 8  # More than make one share, or one draw's tick.
-_STEPS_BEFORE_SEARCH = 3
-# With more donors than this for each recipient, a guide costs more than the searches that it saves.
-_MOST_DONORS_FOR_GUIDE = 64
+
+
+class _GuideKind(NamedTuple):
+    """How wide a guide's slots are, and how a draw goes on from the first donor of its slot."""
+
+    donor_bits: int  # A slot is as wide as 2 to this power donors of mean weight.
+    strides: tuple[int, ...]  # Every draw tries these, in turn.
+    more_strides: tuple[int, ...]  # Those that are left try these, before a binary search.
+
+
+_FINE_GUIDE = _GuideKind(0, (1,), (8, 4, 2, 1))
+_COARSE_GUIDE = _GuideKind(4, (32, 16, 8, 4, 2, 1), ())
+_LONGEST_WAY = 64  # More than all the strides of either kind.
+# With more donors than this for each recipient, a fine guide costs more than it saves.
+_MOST_DONORS_FOR_FINE_GUIDE = 6
 
 
 class TableLayout:
@@ -33,13 +48,15 @@ class TableLayout:
 
     def __init__(self, donors: Partition, cell: Array, replicates: int) -> None:
         self.donors = donors
-        self.slot_bits = _TICK_BITS - (replicates * len(donors)).bit_length()
-        ticks_in_slot = 2.0**self.slot_bits
-        self.cell_ticks = donors.sizes * ticks_in_slot
-        self.has_guide = len(donors) <= _MOST_DONORS_FOR_GUIDE * len(cell)
+        self.tick_bits = _TICK_BITS - (replicates * len(donors)).bit_length()
+        ticks_per_donor = 2.0**self.tick_bits
+        self.cell_ticks = donors.sizes * ticks_per_donor
+        has_many_draws = len(donors) <= _MOST_DONORS_FOR_FINE_GUIDE * len(cell)
+        self.guide_kind = _FINE_GUIDE if has_many_draws else _COARSE_GUIDE
+        self.slot_bits = self.tick_bits + self.guide_kind.donor_bits
 
         margin = self._error_of_floats() + self._error_of_ticks(replicates)
-        self.lowest = (donors.starts * ticks_in_slot - margin).take(cell)
+        self.lowest = (donors.starts * ticks_per_donor - margin).take(cell)
         self.width = self.cell_ticks.take(cell)
         self.margins = np.ceil(2 * margin).astype(np.int64).take(cell)
 
@@ -74,15 +91,21 @@ class DonorTable:
             return
         ticks = ticks_per_weight.take(layout.donors.cells, axis=1, mode="wrap")
         ticks *= weights
-        self._running = np.cumsum(ticks.astype(np.int64).ravel())
-        if layout.has_guide:
-            # A slot's first donor is the number of donors whose running sums lie in earlier slots.
-            next_slots = self._running >> layout.slot_bits
-            next_slots += 1
-            self._guide = np.cumsum(np.bincount(next_slots))
+        # The last sum is repeated, so that no stride leads out of the array.
+        self._running = np.empty(ticks.size + _LONGEST_WAY, np.int64)
+        running = np.cumsum(ticks.astype(np.int64).ravel(), out=self._running[: ticks.size])
+        self._running[ticks.size :] = running[-1]
 
-    def draw(self, uniforms: Array) -> tuple[Array, Array]:
-        """Return a donor's entry for each of the `uniforms` (replicates × recipients).
+        # A slot may skip each whole group of donors whose running sums lie in earlier slots.
+        group = 1 << layout.guide_kind.donor_bits
+        next_slots = running[group - 1 :: group] >> layout.slot_bits
+        next_slots += 1
+        self._guide = np.cumsum(np.bincount(next_slots, minlength=1))
+        if group > 1:
+            self._guide *= group
+
+    def draw(self, recipients: slice, uniforms: Array) -> tuple[Array, Array]:
+        """Return a donor's entry for each of the `uniforms` (…, replicates, `recipients`).
 
         A table of one replicate serves any number. The second array holds the places of the
         doubtful draws in the flattened `uniforms`.
@@ -93,12 +116,12 @@ class DonorTable:
         first_entries = np.arange(self._replicates)[:, None] * len(layout.donors)
 
         # The steps work in place, because this runs for every draw of every replicate.
-        position = uniforms * layout.width
-        position += layout.lowest
+        position = uniforms * layout.width[recipients]
+        position += layout.lowest[recipients]
         low = position.astype(np.int64)
         if self._replicates > 1:
-            low += first_entries << layout.slot_bits
-        high = np.add(low, layout.margins, out=position.view(np.int64))
+            low += first_entries << layout.tick_bits
+        high = np.add(low, layout.margins[recipients], out=position.view(np.int64))
 
         donors, doubtful = self._donors_of_ticks(low.ravel(), high.ravel())
         donors = donors.reshape(uniforms.shape)
@@ -108,26 +131,26 @@ class DonorTable:
 
     def _donors_of_ticks(self, low: Array, high: Array) -> tuple[Array, Array]:
         """Return the first donors whose sums reach `low`, and which of them do not reach `high`."""
+        # No index wraps round. That mode is only numpy's quickest.
         running = self._running
-        if not self._layout.has_guide:
-            donors = np.searchsorted(running, low)
-            return donors, np.flatnonzero(running.take(donors, mode="clip") < high)
-
-        # Most draws end at the first donor of their slot, or at the next one.
+        kind = self._layout.guide_kind
         donors = self._guide.take(low >> self._layout.slot_bits, mode="clip")
-        donors += running.take(donors, mode="clip") < low
-        unfinished = np.flatnonzero(running.take(donors, mode="clip") < high)
+        _stride_towards(low, running, donors, kind.strides)
+        unfinished = np.flatnonzero(running.take(donors, mode="wrap") < high)
+        if not len(unfinished):
+            return donors, unfinished
 
-        later = _first_to_reach(low.take(unfinished), running, donors.take(unfinished))
+        low = low.take(unfinished)
+        later = donors.take(unfinished)
+        _stride_towards(low, running, later, kind.more_strides)
+        still_short = np.flatnonzero(running.take(later) < low)
+        later[still_short] = running.searchsorted(low.take(still_short))
         donors[unfinished] = later
         return donors, unfinished[running.take(later, mode="clip") < high.take(unfinished)]
 
 
-def _first_to_reach(targets: Array, running: Array, donors: Array) -> Array:
-    """Move the `donors` on, in place, to the first whose running sum reaches each target."""
-    for _ in range(_STEPS_BEFORE_SEARCH):
-        falls_short = running.take(donors, mode="clip") < targets
-        donors += falls_short
-    still_short = np.flatnonzero(falls_short)
-    donors[still_short] = np.searchsorted(running, targets.take(still_short))
-    return donors
+def _stride_towards(targets: Array, running: Array, donors: Array, strides: Sequence[int]) -> None:
+    """Move the `donors` on in place, by each stride that passes no sum that reaches the target."""
+    for stride in strides:
+        falls_short = running[stride - 1 :].take(donors, mode="wrap") < targets
+        donors += falls_short if stride == 1 else falls_short * np.uint8(stride)

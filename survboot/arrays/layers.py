@@ -9,6 +9,8 @@ import numpy as np
 from survboot.arrays import Array
 from survboot.arrays.partition import Partition
 
+_ROWS_AT_ONCE = 120_000  # Over all samples. More would not stay in the processor's cache.
+
 
 class Layers:
     """The rows of some `cells` in layers: layer j holds the j-th row of each cell that has one.
@@ -29,19 +31,22 @@ class Layers:
 
     def reduce(self, operation: np.ufunc, values: Array) -> Array:
         """Give each row the sum, say, of the values in its cell. Both arrays are (…, rows)."""
-        results = np.empty(values.shape)
-        for sample in np.ndindex(values.shape[:-1]):
-            first, *later = [values[sample].take(rows) for rows in self._layers]
+        samples = values.reshape(-1, values.shape[-1])
+        results = np.empty(samples.shape)
+        at_once = max(_ROWS_AT_ONCE // samples.shape[1], 1)
+        for start in range(0, len(samples), at_once):
+            some = slice(start, start + at_once)
+            first, *later = [samples[some].take(rows, 1, mode="wrap") for rows in self._layers]
             # The first layer is joined last, so that sums are rounded as `reduceat` rounds them.
             for layer in later[1:]:
                 _join_into(later[0], layer, operation)
             if later:
                 _join_into(first, later[0], operation)
-            first.take(self._place_of_row, out=results[sample], mode="clip")
-        return results
+            first.take(self._place_of_row, 1, out=results[some], mode="wrap")
+        return results.reshape(values.shape)
 
 
 def _join_into(total: Array, layer: Array, operation: np.ufunc) -> None:
     """Combine a layer with the start of `total`, in place."""
-    overlap = total[: len(layer)]
+    overlap = total[:, : layer.shape[1]]
     operation(overlap, layer, out=overlap)

@@ -26,6 +26,7 @@ from survboot.chain.drawn_ahead import donors_drawn_ahead
 from survboot.chain.full_sample import FullSample
 from survboot.chain.imputation_derivatives import derivatives_of_imputation
 from survboot.chain.imputed_variable import ImputedVariable
+from survboot.chain.plain_donation import PlainDonation
 from survboot.chain.response import ResponseStatus
 from survboot.chain.step import ChainState, ChainStep, LinearisationPoint, StepOutput, entry_steps
 from survboot.design.variable import Variable
@@ -117,12 +118,13 @@ class SingleImputation(ChainStep):
         block = self.imputed.response.block_for_rules(state.block)
         names = [*self.varying_inputs, *self.outputs]
         values = {name: state.values[name] for name in names if name in state.values}
+        next_keys = state.next_keys(self.name) if state.next_keys else None
 
-        anew = np.broadcast_to(replicates_to_assign_anew(self.imputed, values), block.size)
-        if anew.any():
-            filled = self._fill_one_by_one(anew, block, values, keys)
+        if not values and self._plain_donation:
+            filled = self._fill_plainly(self._plain_donation, block, keys, next_keys)
+        elif (anew := replicates_to_assign_anew(self.imputed, values)).any():
+            filled = self._fill_one_by_one(np.broadcast_to(anew, block.size), block, values, keys)
         else:
-            next_keys = state.next_keys(self.name) if state.next_keys else None
             filled = self._fill(self._assignment, block, values, keys, next_keys)
 
         # Fallbacks are counted as marks on (replicates × classes).
@@ -137,6 +139,22 @@ class SingleImputation(ChainStep):
     def derivatives(self, point: LinearisationPoint) -> list[Derivative]:
         """A gap's value moves as its expected value does: see `imputation_derivatives.py`."""
         return derivatives_of_imputation(self.imputed, self.methods, point)
+
+    @cached
+    def _plain_donation(self) -> PlainDonation | None:
+        return PlainDonation(self.imputed) if PlainDonation.applies(self.imputed) else None
+
+    def _fill_plainly(
+        self, donation: PlainDonation, block: Block, keys: Array, next_keys: Array | None
+    ) -> _Filled:
+        """Do what `_fill` does, by a quick route."""
+        method = donation.method
+        donors, is_empty = _donors(method, None, block, {}, keys, next_keys)
+        not_fitted = np.zeros(block.size, int)
+        if is_empty.any():
+            not_fitted += method.classes.failures_that_matter(is_empty, block).sum(axis=1)
+        values = {self.name: donation.completed(donors)}
+        return _Filled(values, not_fitted, has_unfilled_gaps=np.zeros(block.size, bool))
 
     def _fill_one_by_one(self, anew: Array, block: Block, values: Values, keys: Array) -> _Filled:
         """Fill each replicate on its own. Those marked `anew` get an assignment of their own."""

@@ -104,32 +104,36 @@ def run_chain(
     """
     values = dict(state.values)
     fallbacks = Fallbacks()
-    for number, step in enumerate(steps):
+    for step, spent in zip(steps, _spent_variables(steps, wanted)):
         output = step.apply(replace(state, values=values))
         values = values | output.values
         fallbacks |= output.fallbacks
-        if wanted is not None:
-            needed = _still_needed(steps[number + 1 :], wanted)
-            values = {name: column for name, column in values.items() if name in needed}
+        for name in spent:
+            values.pop(name, None)
+        del output  # It would keep them alive.
     return StepOutput(values, fallbacks)
 
 
-def most_held_at_once(steps: Sequence[ChainStep], wanted: Collection[str]) -> int:
-    """Return how many variables `run_chain` holds at most, if only some are `wanted`."""
+def most_held_at_once(steps: Sequence[ChainStep], wanted: Collection[str] | None) -> int:
+    """Return how many of the steps' variables `run_chain` holds at most."""
     held: set[str] = set()
     most = 0
-    for number, step in enumerate(steps):
+    for step, spent in zip(steps, _spent_variables(steps, wanted)):
         most = max(most, len(held) + len(step.outputs))
-        held = held.union(step.outputs) & _still_needed(steps[number + 1 :], wanted)
+        held = held.union(step.outputs) - spent
     return most
 
 
-def _still_needed(later_steps: Sequence[ChainStep], wanted: Collection[str]) -> set[str]:
-    """Return the variables that are wanted, or that a later step reads or changes."""
+def _spent_variables(steps: Sequence[ChainStep], wanted: Collection[str] | None) -> list[set[str]]:
+    """Return for each step the unwanted variables that it is the last to read or to make."""
+    if wanted is None:
+        return [set() for _ in steps]
     needed = set(wanted)
-    for step in later_steps:
-        needed.update(step.varying_inputs, step.outputs)
-    return needed
+    spent = []
+    for step in reversed(steps):
+        spent.append({*step.varying_inputs, *step.outputs} - needed)
+        needed |= spent[-1]
+    return spent[::-1]
 
 
 def entry_steps(chain: Iterable[ChainStep]) -> list[ChainStep]:

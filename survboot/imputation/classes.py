@@ -5,7 +5,6 @@ d* its weight in a replicate.
 """
 
 from collections.abc import Mapping, Sequence
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -177,20 +176,24 @@ class ImputationClasses:
         if block is None and self.waves_apart:
             donors = draw_exactly(self.respondents, self.fit_weights, self.gaps.cells, uniforms)
             return donors, np.zeros((1, self.count), bool)
-        by_replicate = uniforms.reshape(-1, len(self.gaps))
-        count = len(by_replicate)
-        passes = [by_replicate.__getitem__]
+        multiplier = None
         if block is None:
             # Most runs draw only for the full sample, so nothing is worth keeping.
-            (donors,), is_empty = self._make_draws().draw(None, count, passes)
+            draws = self._make_draws()
+            tables = None
         elif block.is_full_sample:
-            (donors,), is_empty = self._draws.draw(None, count, passes, self._full_sample_tables)
+            draws = self._draws
+            tables = self._full_sample_tables
         else:
-            # The passes of a block share its weights, and so its tables.
+            draws = self._draws
+            tables = block.once(self, dict)  # The passes of a block share its weights.
             multiplier = block.multiplier(self.multiplier)
-            (donors,), is_empty = self._draws.draw(
-                multiplier, count, passes, block.once(self, dict)
-            )
+        by_replicate = uniforms.reshape(1, -1, len(self.gaps))
+
+        def uniforms_of(replicates: slice, gaps: slice) -> Array:
+            return by_replicate[:, replicates, gaps]
+
+        (donors,), is_empty = draws.draw(multiplier, uniforms_of, 1, by_replicate.shape[1], tables)
         return donors.reshape(uniforms.shape), is_empty
 
     def draw_for_passes(self, block: Block, keys: Sequence[Array]) -> tuple[list[Array], Array]:
@@ -199,12 +202,13 @@ class ImputationClasses:
         `keys` holds for each pass the roots (replicates × 1) of its random numbers.
         """
         steps = streams.steps_to(self.sample.stream_places(self.gaps.rows))
+        stacked = np.stack(keys)
 
-        def uniforms_of(keys_of_pass: Array, replicates: slice) -> Array:
-            return streams.uniforms_after(keys_of_pass[replicates], steps)
+        def uniforms_of(replicates: slice, gaps: slice) -> Array:
+            return streams.uniforms_after(stacked[:, replicates], steps[gaps])
 
-        passes = [partial(uniforms_of, keys_of_pass) for keys_of_pass in keys]
-        return self._draws.draw(block.multiplier(self.multiplier), block.size, passes)
+        multiplier = block.multiplier(self.multiplier)
+        return self._draws.draw(multiplier, uniforms_of, len(keys), block.size)
 
     def _make_draws(self) -> RespondentDraws:
         return RespondentDraws(self.respondents, self.gaps, self.base_weights, self.fit_weights)

@@ -4,7 +4,9 @@
 replicates are taken a few at a time, so that their tables stay in the processor's cache.
 """
 
-from collections.abc import Callable, Sequence
+import math
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -14,11 +16,13 @@ from survboot.arrays.donor_sampler import search_donors
 from survboot.arrays.donor_table import DonorTable, TableLayout
 from survboot.arrays.partition import Partition
 
-_RESPONDENTS_AT_ONCE = 100_000  # Over all replicates of a table.
-_MOST_REPLICATES_AT_ONCE = 256
+# A table takes as many replicates as keep it within all of these. More gaps are drawn in parts.
+_RESPONDENTS_AT_ONCE = 200_000
+_GAPS_AT_ONCE = 36_000
+_REPLICATES_AT_ONCE = 256
 
-# From some of a block's replicates to their uniform numbers (replicates × gaps) in one pass.
-UniformsOf = Callable[[slice], Array]
+# From some replicates of a block, and some gaps, to uniform numbers (passes, replicates, gaps).
+UniformsOf = Callable[[slice, slice], Array]
 
 
 class DonorChances(NamedTuple):
@@ -26,6 +30,15 @@ class DonorChances(NamedTuple):
 
     table: DonorTable
     is_empty: Array
+
+
+class _Draws(NamedTuple):
+    """Some single draws. All arrays run over them."""
+
+    pass_number: Array
+    replicate: Array
+    gap: Array
+    uniform: Array
 
 
 class RespondentDraws:
@@ -42,15 +55,18 @@ class RespondentDraws:
         self._class_of_gap = gaps.cells
         self._base_weights = base_weights
         self._fit_weights = fit_weights
-        at_once = _RESPONDENTS_AT_ONCE // max(len(respondents), len(gaps))
-        self._at_once = min(max(at_once, 1), _MOST_REPLICATES_AT_ONCE)
+        at_once = min(_RESPONDENTS_AT_ONCE // len(respondents), _GAPS_AT_ONCE // len(gaps))
+        self._at_once = min(max(at_once, 1), _REPLICATES_AT_ONCE)
         self._layout = TableLayout(respondents, gaps.cells, self._at_once)
+        part = math.ceil(len(gaps) / math.ceil(len(gaps) / _GAPS_AT_ONCE))
+        self._parts_of_gaps = [slice(start, start + part) for start in range(0, len(gaps), part)]
 
     def draw(
         self,
         multiplier: Array | None,
+        uniforms_of: UniformsOf,
+        passes: int,
         count: int,
-        passes: Sequence[UniformsOf],
         kept: dict[int, DonorChances] | None = None,
     ) -> tuple[list[Array], Array]:
         """Return for each pass the donors of `count` replicates, as entries (replicates × gaps).
@@ -58,7 +74,7 @@ class RespondentDraws:
         The other array marks the classes (replicates × classes) that have no weight. Without a
         multiplier it has one row. `kept` keeps the tables for later draws with the same multiplier.
         """
-        donors = [np.empty((count, len(self._class_of_gap)), np.intp) for _ in passes]
+        donors = [np.empty((count, len(self._class_of_gap)), np.intp) for _ in range(passes)]
         is_empty = np.empty((1 if multiplier is None else count, self._respondents.count), bool)
         for start in range(0, count, self._at_once):
             replicates = slice(start, start + self._at_once)
@@ -72,24 +88,45 @@ class RespondentDraws:
             if kept is not None:
                 kept[first] = chances
             is_empty[first : first + self._at_once] = chances.is_empty
-            for drawn, uniforms_of in zip(donors, passes):
-                drawn[replicates] = self._draw_part(chances.table, of_part, uniforms_of(replicates))
+
+            drawn = [of_pass[replicates] for of_pass in donors]
+            self._draw_into(drawn, chances.table, of_part, partial(uniforms_of, replicates))
         return donors, is_empty
 
-    def _draw_part(self, table: DonorTable, multiplier: Array | None, uniforms: Array) -> Array:
-        """Return the donors for the `uniforms` (replicates × gaps) of one table."""
-        donors, doubtful = table.draw(uniforms)
-        if not len(doubtful):
-            return donors
-        replicate_of, gap_of = np.divmod(doubtful, uniforms.shape[1])
-        for replicate in np.unique(replicate_of):
-            gaps = gap_of[replicate_of == replicate]
-            own = None if multiplier is None else multiplier[replicate, None]
-            weights = self._weights(own)[0][0]
-            donors[replicate, gaps] = search_donors(
-                self._respondents, weights, self._class_of_gap[gaps], uniforms[replicate, gaps]
-            )
-        return donors
+    def _draw_into(
+        self,
+        donors: list[Array],
+        table: DonorTable,
+        multiplier: Array | None,
+        uniforms_of: Callable[[slice], Array],
+    ) -> None:
+        """Fill each pass's `donors` (replicates × gaps), for the replicates of one table."""
+        doubtful_draws = []
+        for gaps in self._parts_of_gaps:
+            uniforms = uniforms_of(gaps)
+            drawn, doubtful = table.draw(gaps, uniforms)
+            for of_pass, new in zip(donors, drawn):
+                of_pass[:, gaps] = new
+            if len(doubtful):
+                number, replicate, gap = np.unravel_index(doubtful, uniforms.shape)
+                gap += gaps.start
+                doubtful_draws.append(_Draws(number, replicate, gap, uniforms.take(doubtful)))
+        if doubtful_draws:
+            self._settle(_Draws(*map(np.concatenate, zip(*doubtful_draws))), donors, multiplier)
+
+    def _settle(self, draws: _Draws, donors: list[Array], multiplier: Array | None) -> None:
+        """Make some draws by the plain search, and put them into each pass's `donors`."""
+        found = np.empty(len(draws.gap), np.intp)
+        # Without a multiplier, the first replicate's weights are those of all.
+        weights_from = draws.replicate * (multiplier is not None)
+        for replicate in set(weights_from.tolist()):
+            weights, _, _ = self._weights(None if multiplier is None else multiplier[[replicate]])
+            own = weights_from == replicate
+            classes = self._class_of_gap[draws.gap[own]]
+            found[own] = search_donors(self._respondents, weights[0], classes, draws.uniform[own])
+        for number, of_pass in enumerate(donors):
+            own = draws.pass_number == number
+            of_pass[draws.replicate[own], draws.gap[own]] = found[own]
 
     def _chances(self, multiplier: Array | None) -> DonorChances:
         weights, totals, is_empty = self._weights(multiplier)

@@ -9,6 +9,7 @@ import survboot
 from survboot.arrays import streams
 from survboot.arrays.donor_table import DonorTable
 from survboot.arrays.partition import Partition
+from survboot.chain.plain_donation import PlainDonation
 from survboot.imputation import respondent_draws
 from survboot.imputation.classes import ImputationClasses
 from survboot.imputation.respondent_draws import RespondentDraws
@@ -42,11 +43,11 @@ def classes_with_weights(seed, gap_count):
 def drawn(respondents, gaps, weights, uniforms, fit_weights=None):
     ones = np.ones(len(respondents))
     draws = RespondentDraws(respondents, gaps, ones, ones if fit_weights is None else fit_weights)
-    (donors,), is_empty = draws.draw(weights, len(uniforms), [uniforms.__getitem__])
+    (donors,), is_empty = draws.draw(weights, lambda *some: uniforms[None, *some], 1, len(uniforms))
     return donors, is_empty
 
 
-@pytest.mark.parametrize("gap_count", [20, 3000], ids=["no guide", "guide"])
+@pytest.mark.parametrize("gap_count", [20, 3000], ids=["coarse guide", "fine guide"])
 @pytest.mark.parametrize("seed", range(6))
 def test_a_table_alone_draws_what_the_search_finds(seed, gap_count, monkeypatch):
     monkeypatch.delattr(respondent_draws, "search_donors")
@@ -56,13 +57,13 @@ def test_a_table_alone_draws_what_the_search_finds(seed, gap_count, monkeypatch)
     assert (drawn(respondents, gaps, weights, uniforms)[0] == expected).all()
 
 
-@pytest.mark.parametrize("at_once", [1, 20_000, 10**6])
-@pytest.mark.parametrize("gap_count", [20, 3000], ids=["no guide", "guide"])
+@pytest.mark.parametrize("at_once", [45, 7000, 10**6])
+@pytest.mark.parametrize("gap_count", [20, 3000], ids=["coarse guide", "fine guide"])
 @pytest.mark.parametrize("seed", range(4))
 def test_draws_at_the_border_of_two_donors_are_those_of_the_search(
     seed, gap_count, at_once, monkeypatch
 ):
-    monkeypatch.setattr(respondent_draws, "_RESPONDENTS_AT_ONCE", at_once)
+    monkeypatch.setattr(respondent_draws, "_GAPS_AT_ONCE", at_once)
     rng, respondents, gaps, weights = classes_with_weights(seed, gap_count)
     shape = (REPLICATES, gap_count)
     running = np.cumsum(weights / respondents.spread(respondents.sums(weights)), axis=1)
@@ -104,7 +105,7 @@ def test_uniforms_made_in_place_are_those_of_the_words():
 
 
 @pytest.mark.parametrize("method", ["rescaled", "rao-wu"])
-def test_drawing_ahead_from_tables_gives_what_each_pass_finds_by_search(method, monkeypatch):
+def test_the_quick_hot_deck_gives_what_each_pass_finds_by_search(method, monkeypatch):
     data = synthetic().with_columns(
         home=pl.int_range(pl.len()) // 3, size=pl.col("x").abs() + 1, copy=pl.col("y")
     )
@@ -128,13 +129,19 @@ def test_drawing_ahead_from_tables_gives_what_each_pass_finds_by_search(method, 
     monkeypatch.setattr(
         ImputationClasses, "draw_for_passes", lambda *a: ahead.add(a[0].name) or draw(*a)
     )
+    applies = PlainDonation.applies
+    plain = {}
+    monkeypatch.setattr(PlainDonation, "applies", lambda v: plain.setdefault(v.name, applies(v)))
     quick = survboot.estimate(data, design)
+    assert plain == {"y": True, "copy": False, "rent": True, "tax": True}
     assert ahead == set(design["impute"])
 
+    monkeypatch.setattr(PlainDonation, "applies", lambda _: False)
     monkeypatch.setattr("survboot.chain.single_imputation.donors_drawn_ahead", lambda *_: None)
     monkeypatch.setattr("survboot.variance.reimputed_twice.variables_read_by", lambda _: None)
     monkeypatch.setattr(
-        DonorTable, "draw", lambda _, u: (np.zeros(u.shape, np.intp), np.arange(u.size))
+        DonorTable, "draw", lambda _, gaps, u: (np.zeros(u.shape, np.intp), np.arange(u.size))
     )
     general = survboot.estimate(data, design)
     assert general.rows == quick.rows
+    assert general.warnings == quick.warnings

@@ -11,6 +11,9 @@ import numpy as np
 
 from survboot.arrays import Array
 
+# These give a new array, so the next of them may write over it, as in a long sum.
+_ARITHMETIC: tuple[Callable[..., Any], ...] = (np.add, np.subtract, np.multiply, np.divide)
+
 
 class Known(NamedTuple):
     """Values that are the same in every completed sample: one for each row, or one for all."""
@@ -62,13 +65,26 @@ def applied(
 def run(program: Program, varying: Mapping[str, Array]) -> Any:
     """Return a program's result, given the values (…, rows) of the variables that vary."""
     results: list[Any] = []
+    is_spare: list[bool] = []  # Whether each result is an array that nothing else refers to.
     with np.errstate(all="ignore"):
         for step in program:
-            if isinstance(step, Known):
-                results.append(step.values)
-            elif isinstance(step, VaryingInput):
-                results.append(varying[step.name])
+            if not isinstance(step, Operation):
+                results.append(step.values if isinstance(step, Known) else varying[step.name])
+                is_spare.append(False)
+                continue
+            first = len(results) - step.operands
+            operands = results[first:]
+            if step.function in _ARITHMETIC and is_spare[first] and _first_fits_result(operands):
+                results[first:] = [step.function(*operands, out=operands[0])]
             else:
-                first = len(results) - step.operands
-                results[first:] = [step.function(*results[first:])]
+                results[first:] = [step.function(*operands)]
+            is_spare[first:] = [step.function in _ARITHMETIC]
     return results.pop()
+
+
+def _first_fits_result(operands: Sequence[Any]) -> bool:
+    """Say whether the first operand is of floats (…, rows) in several samples, as the result is."""
+    first, second = operands
+    if np.ndim(first) < 2 or first.dtype != float or np.asarray(second).dtype != float:
+        return False
+    return bool(np.broadcast(first, second).shape == first.shape)
