@@ -70,7 +70,7 @@ class Columns:
         self.source: Array | None = None
         self.causes: dict[str, Coded] = {}
         self.derived_types: dict[str, pl.DataType] = {}
-        self.crossed: dict[tuple[str, ...], CrossedColumns] = {}
+        self.crossed: dict[tuple[str, ...], list[CrossedColumns]] = {}
         # Selections read the table through the view of all its rows, so that it is parsed once.
         self._whole_table = self
         self._added: dict[str, pl.Series] = {}

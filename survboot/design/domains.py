@@ -15,6 +15,9 @@ from survboot.design.varying_domains import NO_DOMAIN, Moves, VaryingDomains
 from survboot.errors import SurvbootError, shorten, suggestion
 from survboot.spec.estimate import Estimate
 
+# Two are enough for a table `per` unit, whose domains are found among all rows and among the units.
+_MOST_ROW_SETS_KEPT = 2
+
 
 class NoRowMeetsWhere(SurvbootError):
     """No row with a weight meets a request's `where`. Another implicate's rows may."""
@@ -229,9 +232,10 @@ def _split_into_cells(
 
     The variables of one table mostly have the same cells, and then share them.
     """
-    known = columns.crossed.get(tuple(names))
-    if known and np.array_equal(known.rows, rows):
-        return known.cells, dict(known.levels)
+    crossed_before = columns.crossed.setdefault(tuple(names), [])
+    for known in crossed_before:
+        if np.array_equal(known.rows, rows):
+            return known.cells, dict(known.levels)
     by_row = {
         name: columns.complete_codes(name, f"{key}.by", rows, FILL_OR_EXCLUDE) for name in names
     }
@@ -240,5 +244,6 @@ def _split_into_cells(
     cells = Partition(rows, cell, count)
     first_of_cell = first_positions(cell, count)
     levels = {name: coded.take(first_of_cell) for name, coded in by_row.items()}
-    columns.crossed[tuple(names)] = CrossedColumns(rows, cells, levels)
+    crossed_before.append(CrossedColumns(rows, cells, levels))
+    del crossed_before[:-_MOST_ROW_SETS_KEPT]
     return cells, dict(levels)
