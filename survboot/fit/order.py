@@ -64,6 +64,8 @@ class ChainOrder:
     def __init__(self, design: Design) -> None:
         self.design = design
         self._entry_that_imputes = design.imputed
+        # The answers of `imputations_behind`, which each estimand asks for many times.
+        self._imputations_behind: dict[tuple[tuple[str, ...], bool], list[str]] = {}
         self.proratings = places_of_proratings(design)
         self.needs: dict[Entry, list[Entry]] = {}
         for name, derivation in design.derive.items():
@@ -190,8 +192,12 @@ class ChainOrder:
 
         `directly` leaves out those that serve only to impute another variable.
         """
-        entries = self.behind(self.entries_making(names), through_imputations=not directly)
-        return [entry.name for entry in entries if entry.imputes]
+        question = (tuple(names), directly)
+        if question not in self._imputations_behind:
+            making = self.entries_making(question[0])
+            entries = self.behind(making, through_imputations=not directly)
+            self._imputations_behind[question] = [entry.name for entry in entries if entry.imputes]
+        return list(self._imputations_behind[question])
 
     def weights_users_behind(self, names: Iterable[str]) -> list[str]:
         """Return the derived variables behind some variables that need the final weights."""

@@ -52,6 +52,7 @@ class LikelyErrors:
         }
         self._residuals: dict[tuple[str, ImputationMethod], OmittedColumnTest] = {}
         self._errors: dict[tuple[str, ImputationMethod, Relation], Array | None] = {}
+        self._codes: dict[tuple[str, ...], tuple[Array, int]] = {}
 
     def corrected(self, name: str, relation: Relation) -> Array | None:
         """Return a variable with its imputed values' likely errors taken out, or None for none."""
@@ -182,6 +183,13 @@ class LikelyErrors:
 
     def _crossed_codes(self, names: tuple[str, ...]) -> tuple[Array, int]:
         """Return each row's cell of some columns, −1 where one is missing, and their number."""
+        if names not in self._codes:
+            self._codes[names] = self._cross(names)
+        codes, count = self._codes[names]
+        return codes.astype(np.intp), count
+
+    def _cross(self, names: tuple[str, ...]) -> tuple[Array, int]:
+        """Return the `_crossed_codes` in the smallest type that holds them, to be kept."""
         data = self._data
         columns = []
         for name in names:
@@ -192,7 +200,7 @@ class LikelyErrors:
         complete = np.flatnonzero(np.min([coded.codes for coded in columns], axis=0) >= 0)
         codes = np.full(data.sample.size, -1)
         codes[complete], count = cross_codes([c.within(complete) for c in columns], len(complete))
-        return codes, count
+        return codes.astype(np.min_scalar_type(-count - 1)), count
 
 
 def _is_in_model(relation: Relation, method: ImputationMethod) -> bool:
