@@ -68,6 +68,7 @@ class ChainErrors:
             self._is_unknown[first[np.isnan(covariance)]] = True
             self._is_unknown[second[np.isnan(covariance)]] = True
         self._units: ErrorUnits = error_units(rules, data.sample)
+        self._last_middle: tuple[Array, Sparse] | None = None  # √Π, and the M that it gave.
 
     def slopes(self, backward: BackwardPass) -> Slopes:
         """Return the c of all its rules side by side, from a pass that has gone through them."""
@@ -91,7 +92,7 @@ class ChainErrors:
         root_inclusion = np.sqrt(inclusion.take(self._rows))
         variances = np.zeros(c.size)
         sizes = np.zeros(c.size)
-        for middle in self._middles(root_inclusion):
+        for middle in self._kept_middles(root_inclusion):
             form = c.quadratic_form(middle)
             variances += form.values
             sizes += form.sizes
@@ -116,6 +117,19 @@ class ChainErrors:
         if not is_marked.any():
             return np.zeros(c.size, bool)
         return rests_on(c, self._by_column(is_marked))
+
+    def _kept_middles(self, root_inclusion: Array) -> Iterator[Sparse]:
+        """Yield the `_middles`. If M came in one piece, it is kept for the next batch."""
+        if self._last_middle and np.array_equal(self._last_middle[0], root_inclusion):
+            yield self._last_middle[1]
+            return
+        self._last_middle = None
+        pieces = 0
+        for middle in self._middles(root_inclusion):
+            pieces += 1
+            yield middle
+        if pieces == 1:
+            self._last_middle = (root_inclusion, middle)
 
     def _middles(self, root_inclusion: Array) -> Iterator[Sparse]:
         """Yield matrices that add up to M. A unit's Π in two waves counts as the geometric mean."""
@@ -152,9 +166,15 @@ class ChainErrors:
         squares = self._units.by_group(e**2)
         marks = self._units.by_group(has_residual)
 
-        products = (residuals @ residuals.T).toarray()
-        squares_in_both = (squares @ marks.T).toarray()
+        products = _sums_over_units(residuals, residuals)
+        squares_in_both = _sums_over_units(squares, marks)
         r = divide(products, np.sqrt(squares_in_both * squares_in_both.T), 0)
-        r[(marks @ marks.T).toarray() < _LEAST_UNITS] = 0
+        r[_sums_over_units(marks, marks) < _LEAST_UNITS] = 0
         np.fill_diagonal(r, 1)
         return r
+
+
+def _sums_over_units(first: Sparse | Array, second: Sparse | Array) -> Array:
+    """Return Σ first × second for each two groups. Both matrices are groups × units."""
+    sums = first @ second.T
+    return sums if isinstance(sums, np.ndarray) else sums.toarray()

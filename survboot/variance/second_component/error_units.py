@@ -15,6 +15,8 @@ from survboot.arrays.partition import renumber_pairs
 from survboot.design.sample import Sample
 from survboot.variance.second_component.rule_errors import RuleErrors
 
+_FULL = 0.25  # A matrix that stores this share of its places is quicker as a dense one.
+
 
 class ErrorUnits(NamedTuple):
     """The units of all the rules' entries, which stand rule after rule."""
@@ -25,11 +27,15 @@ class ErrorUnits(NamedTuple):
     # Whether the same rows come back in other waves, and no ID says which is which.
     lacks_links: bool
 
-    def by_group(self, by_entry: Array) -> Sparse:
-        """Lay the entries' values out as groups × units."""
+    def by_group(self, by_entry: Array) -> Sparse | Array:
+        """Lay the entries' values out as groups × units, in a plain array if fairly full."""
         shape = (int(self.group.max()) + 1, int(self.units.max()) + 1)
         values = by_entry.take(self.entries)
-        return sparse_matrix(values, self.group.take(self.entries), self.units, shape)
+        groups = self.group.take(self.entries)
+        size = shape[0] * shape[1]
+        if len(values) < _FULL * size:
+            return sparse_matrix(values, groups, self.units, shape)
+        return np.bincount(groups * shape[1] + self.units, values, size).reshape(shape)
 
     def pairs(self, at_once: int) -> Iterator[tuple[Array, Array]]:
         """Yield all pairs of entries that share a unit, about so many at once.
