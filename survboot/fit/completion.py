@@ -10,13 +10,14 @@ from survboot.chain.derivation import kind_of_derivation
 from survboot.chain.deriving_step import DerivationInput
 from survboot.chain.full_sample import FullSample
 from survboot.chain.imputed_variable import ImputedVariable
-from survboot.chain.single_imputation import SingleImputation
+from survboot.chain.single_imputation import SingleImputation, single_imputations
 from survboot.chain.step import ChainState
 from survboot.design.columns import Columns
 from survboot.errors import REPORTED, Notes, Problems, SurvbootError, counted
 from survboot.fit.order import ChainOrder, Entry
 from survboot.fit.prorating import with_prorating
 from survboot.fit.wave_by_wave import WaveByWave
+from survboot.imputation.linear import share_quick_moments
 from survboot.spec.design import Design
 
 # Above this share of imputed values, holding a weighting variable fixed starts to matter.
@@ -101,6 +102,8 @@ def complete_singly(completion: Completion, notes: Notes, problems: Problems) ->
     completion = make_entries(completion, completion.waiting, notes, problems)
     for imputed in dict.fromkeys(completion.full_sample.imputed.values()):
         warn_of_negative_values(imputed, notes)
+    steps = single_imputations(completion.full_sample.chain)
+    share_quick_moments(method for step in steps for method in step.methods)
     return completion
 
 

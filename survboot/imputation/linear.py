@@ -178,11 +178,11 @@ class LinearImputation(SingleMethod):
         answers = classes.respondents.pick(classes.observed.values)
         self.fit = LinearFit(classes, regressors, answers[None])
         self.coefficients = regressors.coefficients
-        self._quick_moments = ChangedMoments(self.fit)
+        self.quick_moments = ChangedMoments(self.fit)
 
     def expected(self, block: Block | None, values: Values) -> tuple[Array, Array]:
         """Return the gaps' fitted values (replicates × gaps), and the singular classes."""
-        moments = None if block is None else self._quick_moments.of_block(block, values)
+        moments = None if block is None else self.quick_moments.of_block(self.fit, block, values)
         if moments is None:
             at_respondents, at_gaps = self.fit.regressors.matrices(values)
             coefficients, singular = self.refitted(block, at_respondents, values)
@@ -227,3 +227,17 @@ class LinearImputation(SingleMethod):
     def residuals(self, responses: Array) -> Array:
         """Return the residuals of `responses` (responses × respondents) on the predictors."""
         return LinearFit(self.classes, self.fit.regressors, responses).residuals()
+
+
+def share_quick_moments(methods: Iterable[SingleMethod]) -> None:
+    """Let the ratios among some methods share the sums of their refits, wherever they can."""
+    shared: list[ChangedMoments] = []
+    for method in methods:
+        if not isinstance(method, LinearImputation) or not method.proportional:
+            continue
+        for moments in shared:
+            if moments.take(method.fit):
+                method.quick_moments = moments
+                break
+        else:
+            shared.append(method.quick_moments)

@@ -93,6 +93,16 @@ class Regressors:
                 is_changed |= in_any_sample(current[name] != self._values[name])
         return is_changed
 
+    def has_predictors_of(self, other: "Regressors") -> bool:
+        """Say whether two models have the same terms, of the same values."""
+        if self.terms != other.terms or self.varying != other.varying:
+            return False
+        return all(
+            values is other._values[name]
+            or np.array_equal(values, other._values[name], equal_nan=True)
+            for name, values in self._values.items()
+        )
+
     def slopes(self, members: Partition, name: str) -> dict[int, Array]:
         """Return the derivatives (entries,) by a numeric predictor of the columns that hold it.
 
