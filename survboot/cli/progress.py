@@ -11,7 +11,9 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-# The seconds before anything shows. With Python's own start, that makes two.
+from survboot.cli import START
+
+# The seconds before anything shows. With the start of Python itself, that makes about two.
 DELAY = 1.9
 
 _BAR_WIDTH = 20
@@ -23,7 +25,6 @@ class ProgressDisplay:
 
     def __init__(self, is_wanted: bool = False) -> None:
         self.is_wanted = is_wanted
-        self._start = time.monotonic()
         self._text = ""
         self._drawer: subprocess.Popen[bytes] | None = None
 
@@ -70,7 +71,7 @@ class ProgressDisplay:
         self._erase()
 
     def _start_drawer(self) -> "subprocess.Popen[bytes]":
-        seconds_so_far = time.monotonic() - self._start
+        seconds_so_far = time.monotonic() - START
         # With -I and -S, Python looks for no installed package, and starts in a few milliseconds.
         command = [sys.executable, "-I", "-S", str(_STATUS_LINE), str(seconds_so_far), str(DELAY)]
         return subprocess.Popen(
