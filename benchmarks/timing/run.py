@@ -13,6 +13,7 @@ from pathlib import Path
 import cases
 from cases import CaseGroup, PeerGroup
 from chained_waves import chained_waves
+from file_formats import file_formats
 from measure import (
     HERE,
     THIS_CHECKOUT,
@@ -149,6 +150,7 @@ _PARTS = {
     "joins": _Part(lambda: _print_beside_first_case(cases.joins()), cases.joins),
     "waves": _Part(lambda: _print_beside_first_case(chained_waves()), chained_waves),
     "cells": _Part(lambda: _print_beside_first_case(ratio_cells()), ratio_cells),
+    "formats": _Part(lambda: _print_beside_first_case(file_formats()), file_formats),
     "linearised": _Part(lambda: _print_beside_first_case(_linearised()), _linearised),
     "taylor": _Part(lambda: _print_beside_svy(cases.taylor()), cases.taylor),
     "multiple": _Part(_print_beside_mice, cases.multiple),
