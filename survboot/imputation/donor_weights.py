@@ -5,7 +5,7 @@ understates the variance of a quantile. So here the imputed values stay as they 
 donor gains or loses weight in the gaps' domain, as the replicate makes it more or less likely to be
 drawn. A donor need not lie in that domain itself.
 
-The general way is `_added_weight` and `DonorWeights.added_weights`. The rest serves quick routes.
+The general way is `_added_weight` and `DonorWeights.added_weights`. The rest serves a quick route.
 """
 
 from collections.abc import Callable
@@ -16,7 +16,7 @@ from survboot import limits
 from survboot.arrays import Array
 from survboot.arrays.block import Block, Multiplier
 from survboot.arrays.cell_sums import SharedSums
-from survboot.arrays.partition import Partition, ranges, renumber_pairs
+from survboot.arrays.partition import Partition, ranges
 from survboot.arrays.products import Fetch
 from survboot.arrays.solve import divide
 from survboot.imputation.gap_sums import GapSums
@@ -62,37 +62,28 @@ class DonorWeights(GapSums):
     of all lists, one list after another:
 
         rows          the donor's row
-        cells         the domain that it serves, or the `group` if there are groups
+        cells         the domain that it serves
         base_weights  what a replicate's multiplier turns into its d*
         shares        its dⱼ/Σd
     """
 
-    def __init__(
-        self, refitter: Refitter, domains: Partition, weights: Array, group: Array | None = None
-    ) -> None:
-        """`weights` are the design weights. Domains of one `group` share their lists."""
+    def __init__(self, refitter: Refitter, domains: Partition, weights: Array) -> None:
+        """`weights` are the design weights."""
         super().__init__(refitter, domains, weights, SharedSums(refitter.layout))
         classes = refitter.classes
         respondents = classes.respondents
 
-        domain_of_pair = self.by_domain.cells
-        group_of_pair = domain_of_pair if group is None else group.take(domain_of_pair)
-        self._list_of_pair, keys = renumber_pairs(
-            group_of_pair, domains.count, self.class_of_pair, classes.count
-        )
-        group_of_list, class_of_list = np.divmod(keys, classes.count)
-
-        sizes = respondents.sizes[class_of_list]
+        sizes = respondents.sizes[self.class_of_pair]
         limits.check_memory(
             _BYTES_PER_LISTED_DONOR * sizes.sum(),
             f"{classes.key}: reweighting the donors",
             "Use fewer domains, or more imputation classes.",
         )
-        entries = ranges(respondents.starts[class_of_list], sizes)
-        self.lists = Partition(entries, np.repeat(np.arange(len(keys)), sizes), len(keys))
+        entries = ranges(respondents.starts[self.class_of_pair], sizes)
+        self.lists = Partition(entries, np.repeat(np.arange(len(sizes)), sizes), len(sizes))
 
         self.rows = respondents.rows[entries]
-        self.cells = group_of_list[self.lists.cells]
+        self.cells = self.by_domain.cells[self.lists.cells]
         self.base_weights = classes.base_weights[entries]
         class_totals = respondents.spread(respondents.sums(classes.fit_weights))
         self.shares = (classes.fit_weights / class_totals)[entries]
@@ -111,7 +102,7 @@ class DonorWeights(GapSums):
     def added_weights(self, block: Block, refit: Refit) -> Fetch:
         """Return a function that gives the added weights (donors × replicates) of some donors.
 
-        It takes their places in `rows`. Each pair must have its own list, so groups are ruled out.
+        It takes their places in `rows`.
         """
         refitter = self.refitter
         gap_weights, category_ratios = self.gap_weights(block, refit)
@@ -155,37 +146,10 @@ class DonorWeights(GapSums):
 
         return gains_of_donors
 
-    # Only for the quick routes, which need just the sum of the added weights over sets of donors
-
-    def added_weight_of(self, block: Block, refit: Refit, chosen: Array) -> Array:
-        """Return what some donors gain together in each domain (replicates × domains).
-
-        The mask `chosen` (replicates × donors) marks them. No gain is formed for each donor in each
-        domain, so many domains cost little.
-        """
-
-        def sum_of_chosen(values: Array) -> Array:
-            by_list = self.lists.sums(chosen * values)
-            return by_list.take(self._list_of_pair, axis=-1)
-
-        def weights_of_chosen(kind: Multiplier, table: Array | None) -> Array:
-            weights = block.multiplier(kind).take(self.rows, axis=1) * self.base_weights
-            if table is None:
-                return sum_of_chosen(weights)[:, None]
-            category_of_donor = block.categories(table).take(self.rows, axis=1)
-            by_category = [
-                sum_of_chosen(weights * (category_of_donor == category))
-                for category in range(self.refitter.categories)
-            ]
-            return np.stack(by_category, 1)
-
-        all_pairs = slice(None)
-        in_replicate, gap_weights = self.weights_of_sets(block, refit, weights_of_chosen, all_pairs)
-        in_full_sample = gap_weights * sum_of_chosen(self.shares)
-        return self.by_domain.sums(in_replicate - in_full_sample)
+    # Only for the window of a quantile, which needs just the sums over sets of donors
 
     def weights_of_sets(
-        self, block: Block, refit: Refit, sums: SumsOfSets, pair_of_set: Array | slice
+        self, block: Block, refit: Refit, sums: SumsOfSets, pair_of_set: Array
     ) -> tuple[Array, Array]:
         """Return M* Σⱼd*ⱼ/Σd* and M*, both as replicates × sets.
 

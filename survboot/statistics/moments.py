@@ -39,13 +39,15 @@ class PopulationVariance(Statistic):
     def compute(self, cells: Partition, weights: Array, values: Sequence[Array]) -> Array:
         unweighted_means = cells.sums(values[0]) / cells.sizes
         y = values[0] - cells.spread(unweighted_means)
+        return self.from_sums(cells.sums(weights), cells.dot(weights, y), cells.dot(weights, y**2))
 
-        total_weight = cells.sums(weights)
-        mean = divide(cells.dot(weights, y), total_weight)
-        mean_square = divide(cells.dot(weights, y**2), total_weight)
+    def from_sums(self, total_weight: Array, amount: Array, squares: Array) -> Array:
+        """Return the statistic (…, cells, 1) from Σ w, Σ w y and Σ w y², which are (…, cells)."""
+        mean = divide(amount, total_weight)
+        mean_square = divide(squares, total_weight)
 
         # The cells may run through the domains several times, once for each replicate.
-        repeats = cells.count // len(self._correction_by_domain)
+        repeats = mean.shape[-1] // len(self._correction_by_domain)
         correction = np.tile(self._correction_by_domain, repeats)
         variance = (mean_square - mean**2) * correction
         return variance[..., None]
@@ -69,8 +71,8 @@ class PopulationVariance(Statistic):
 class StandardDeviation(PopulationVariance):
     """The square root of the population variance."""
 
-    def compute(self, cells: Partition, weights: Array, values: Sequence[Array]) -> Array:
-        variance = super().compute(cells, weights, values)
+    def from_sums(self, total_weight: Array, amount: Array, squares: Array) -> Array:
+        variance = super().from_sums(total_weight, amount, squares)
         # Rounding, or negative weights, can take the variance below 0.
         return np.sqrt(np.maximum(variance, 0))
 

@@ -22,7 +22,7 @@ from survboot.arrays.derivatives import Derivative
 from survboot.arrays.partition import Partition
 from survboot.chain.step import ChainStep, LinearisationPoint
 from survboot.engine.fast.choice import quick_evaluator
-from survboot.engine.fast.donor_shares import FromDonorShares
+from survboot.engine.fast.donors.evaluator import from_mixtures
 from survboot.engine.pipeline import CompletedBlock, Evaluator
 from survboot.estimands.estimand import Estimand
 from survboot.fit.survey import FittedSurvey
@@ -75,13 +75,13 @@ class ReweightedDonors(Adjusted):
             return super()._evaluator(estimand)
         adjustment = self._adjustment()
         shared = self.task.shared_sums
-        quick = quick_evaluator(estimand, shared, adjustment, reweights_donors=True)
-        if quick:
-            return quick
-        if shared is not None and FromDonorShares.applies(estimand):
-            threshold = self._evaluator(estimand.threshold) if estimand.threshold else None
-            return FromDonorShares(estimand, adjustment, threshold)
-        return FromRowsAndDonors(estimand, adjustment)
+        if shared is None:
+            return FromRowsAndDonors(estimand, adjustment)
+        return (
+            from_mixtures(estimand, adjustment, shared, self._evaluator)
+            or quick_evaluator(estimand, shared, adjustment, reweights_donors=True)
+            or FromRowsAndDonors(estimand, adjustment)
+        )
 
 
 def _is_share_or_rank_of_donated(estimand: Estimand, survey: FittedSurvey) -> bool:

@@ -12,7 +12,7 @@ from survboot.design.derive import Derived
 from survboot.design.variable import read_variable
 from survboot.engine import blocks
 from survboot.engine.fast import held_weights, window
-from survboot.engine.fast.donor_shares import FromDonorShares
+from survboot.engine.fast.donors import evaluator as donor_mixtures
 from survboot.engine.fast.totals import FromTotals
 from survboot.engine.fast.window import FromWindow
 from survboot.files import write
@@ -94,6 +94,7 @@ def test_a_block_in_parts_gives_what_it_gives_whole(weighting, variance, spy, mo
 @pytest.mark.parametrize("seed", range(48))
 def test_a_window_holds_the_quantiles_of_all_rows(seed, spy, monkeypatch):
     monkeypatch.setattr(window, "_LEAST_DOMAIN", 1)
+    monkeypatch.setattr(donor_mixtures, "_MOST_FOR_WINDOW", np.inf)
     rng = np.random.default_rng(seed)
     data = synthetic((int(rng.choice([4, 12])), 4, 60), (40, 12, 300), seed)
     data = data.with_columns((pl.col("y") / (step := rng.choice([1e-6, 1, 30]))).round() * step)
@@ -152,7 +153,7 @@ def test_poverty_rates_need_no_gain_for_each_donor_in_each_domain(variant, line,
         "variance": {"variant": variant, "replicates": 20},
         "estimates": rates | line,
     }
-    calls = spy(FromDonorShares)
+    calls = spy(donor_mixtures.FromMixtures)
     quick = survboot.estimate(data, design).replicates
     assert calls and quick.std(0).min() > 0
     assert quick == pytest.approx(plain_replicates(data, design), abs=1e-12)

@@ -1,0 +1,112 @@
+"""The mixtures of a hot deck's donor tables against each domain's list of donors."""
+
+import numpy as np
+import polars as pl
+import pytest
+from support import THREE_STAGES, column, plain_replicates, synthetic
+
+import survboot
+from survboot.engine.fast.donors import crossings, evaluator, gini
+from survboot.variance.donor_weights import FromRowsAndDonors
+
+RAKING = {"step": "calibrate", "method": "raking", "totals": {"sex": {"F": 7000, "M": 7400}}}
+# The total of u is so far from the sample's that many weights are negative.
+NEGATIVE = {"step": "calibrate", "method": "linear", "totals": {"u": 14000, "x": 300000}}
+STATISTICS = [
+    {"statistic": "quantile", "at": [0.001, 0.3, 0.5, 0.999], "interval": "t"},
+    {"statistic": "gini"},
+    {"statistic": "quintile-share"},
+    {"statistic": "sd"},
+    {"statistic": "variance"},
+    {"statistic": "poverty-rate", "line": {"share": 0.9}},
+    {"statistic": "poverty-rate", "line": {"value": 60}},
+    {"statistic": "poverty-rate", "line": {"share": 0.99, "by": "sex"}},
+    {"statistic": "poverty-gap", "line": {"share": 0.99, "by": "sex"}},
+    {"statistic": "poverty-gap", "line": {"value": 70}},
+]
+
+
+@pytest.fixture
+def routes(monkeypatch):
+    """The evaluators that ran. Mixtures are taken wherever they can be, however small the data."""
+    monkeypatch.setattr(evaluator, "_PER_LISTED_DONOR", 1e12)
+    taken = set()
+
+    def watch(owner):
+        call = owner.__call__
+        monkeypatch.setattr(owner, "__call__", lambda *a: taken.add(type(a[0])) or call(*a))
+
+    watch(evaluator.FromMixtures)
+    watch(FromRowsAndDonors)
+    return taken
+
+
+def hot_deck(estimates, classes="area", weighting=(), **variance):
+    rule = {"method": "hot-deck", "classes": classes, "min_respondents": 2}
+    if NEGATIVE in weighting:
+        rule["fit_weights"] = "none"
+    return {
+        "stages": THREE_STAGES,
+        "weighting": list(weighting),
+        "impute": {"y": rule},
+        "variance": {"replicates": 12} | variance,
+        "estimates": [{"of": "y"} | each for each in estimates],
+    }
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_mixtures_give_the_replicates_of_listed_donors(seed, routes, monkeypatch):
+    monkeypatch.setattr(crossings, "_BOUNDS_AT_ONCE", [5000, 1 << 19][seed % 2])
+    monkeypatch.setattr(gini, "_PER_SPARSE_PRODUCT", [0, 1e6][seed % 2])
+    rng = np.random.default_rng(seed)
+    step = [1e-6, 1, 15, 1e-6][seed % 4]
+    data = synthetic((10, 4, 30), seed=seed).with_columns(
+        y=(pl.col("y") / step).round() * step,
+        district=np.minimum(rng.geometric(0.15, 1200), 14),
+    )
+    domains = {"by": ["sex", "district"], "where": "u > -1", "baseline": {"district": 1}}
+    design = hot_deck(
+        [each | domains for each in STATISTICS],
+        classes=[["area"], ["sex", "ssu"]][seed // 5],
+        weighting=[[], [RAKING], [NEGATIVE]][seed % 3],
+        variant=["reweighted", "mod1", "mod2", "only-sub", "stage1"][seed % 5],
+    )
+    quick = survboot.estimate(data, design, jobs=1).replicates
+    assert len(routes) >= 6 and FromRowsAndDonors not in routes
+    general = plain_replicates(data, design)
+    assert np.isfinite(general).mean() > 0.8
+    assert quick == pytest.approx(general, rel=1e-9, abs=1e-10, nan_ok=True)
+
+
+@pytest.mark.parametrize("method", ["rao-wu", "bernoulli", "rescaled"])
+def test_one_class_or_domain_with_zeros_and_negative_values(method, routes):
+    """Under two of the schemes many weights are 0, and so are those of whole domains."""
+    y = pl.col("y") - 45
+    data = synthetic().with_columns(y=pl.when(y.abs() < 5).then(0).otherwise(y))
+    estimates = [each | by for each in STATISTICS[:7] for by in ({}, {"by": "psu"})]
+    design = hot_deck([*estimates, {"statistic": "poverty-line"}], classes=[], method=method)
+    quick = survboot.estimate(data, design, jobs=1).replicates
+    assert FromRowsAndDonors not in routes
+    assert quick == pytest.approx(plain_replicates(data, design), rel=1e-9, abs=1e-10, nan_ok=True)
+
+
+def test_woodruffs_shares_and_the_median_of_the_poor(routes, monkeypatch):
+    data = synthetic((10, 4, 30)).with_columns((pl.col("y") / 5).round() * 5)
+    quartiles = {"statistic": "quantile", "at": [0.25, 0.75], "interval": "woodruff"}
+    gap = {"statistic": "poverty-gap", "line": {"value": 60}}
+    design = hot_deck([quartiles | {"by": "ssu"}, gap | {"by": "ssu"}], replicates=30)
+    quick = survboot.estimate(data, design)
+    assert evaluator._MixedDistributionFunction in routes
+    monkeypatch.setattr(evaluator, "_ROUTES", {})
+    general = survboot.estimate(data, design)
+    for key in ("se", "ci_lower", "ci_upper"):
+        assert column(quick, key) == pytest.approx(column(general, key), rel=1e-9)
+    assert any("heaped_quantile" in row["flags"] for row in quick.rows[8:])
+    assert [row["flags"] for row in quick.rows] == [row["flags"] for row in general.rows]
+
+
+def test_domains_that_cut_across_the_classes_take_mixtures_unasked(monkeypatch):
+    monkeypatch.delattr(FromRowsAndDonors, "__init__")
+    data = synthetic((10, 4, 150), (40, 12, 300))
+    design = hot_deck([each | {"by": "person"} for each in STATISTICS[:3]], replicates=2)
+    assert survboot.estimate(data, design).replicates.shape == (2, 150 * 6)
