@@ -25,7 +25,9 @@ import numpy as np
 from survboot.arrays import Array
 from survboot.arrays.cached import cached
 from survboot.arrays.cell_sums import CellSums, Layout
+from survboot.arrays.partition import spans_of
 from survboot.arrays.products import Fetch
+from survboot.arrays.transposing import transposed
 
 # What a fit or a sum may multiply each row by.
 Multiplier = Literal[
@@ -36,6 +38,7 @@ Multiplier = Literal[
     "nonzero",  # 1 where the replicate's ratio is not 0, and otherwise 0
 ]
 _Result = TypeVar("_Result")
+_VALUES_AT_ONCE = 1 << 16  # few enough for the processor's cache
 
 
 class Block:
@@ -52,8 +55,9 @@ class Block:
     is_full_sample = False  # whether every factor is 1, as in the full sample
     layout: Layout | None = None  # only in a block that can be summed by group
 
-    # The ratios are `_adjusted` if that is set, or else `factor` times the `_scalings`.
-    _adjusted: Array | None = None
+    # The ratios are in one of the first two if it is set, or else `factor` times the `_scalings`.
+    _adjusted: Array | None = None  # (replicates × rows)
+    _ratios_by_row: Array | None = None  # (rows × replicates)
     _scalings: tuple["_CellScaling", ...] = ()
 
     def __init__(self, factor: Array, first_stage: Array | None = None) -> None:
@@ -67,6 +71,8 @@ class Block:
         """The factors times the weighting's adjustments so far, as (replicates × rows)."""
         if self._adjusted is not None:
             return self._adjusted
+        if self._ratios_by_row is not None:
+            return self.once("transposed", partial(transposed, self._ratios_by_row))
         return self.once(("scaled", len(self._scalings)), self._scaled_factors)
 
     @cached
@@ -77,6 +83,8 @@ class Block:
     def adjust(self, ratio: Array, full_ratio: Array) -> None:
         """Take the ratios after a weighting step: the replicates', and the full sample's."""
         self._adjusted = ratio
+        self._ratios_by_row = None
+        self._remembered.pop("transposed", None)
         self._scalings = ()
         self.full_ratio = full_ratio
 
@@ -120,6 +128,8 @@ class Block:
         block.full_ratio = self.full_ratio
         if self._adjusted is not None:
             block._adjusted = self._adjusted[replicates]
+        if self._ratios_by_row is not None:
+            block._adjusted = transposed(self._ratios_by_row[:, replicates])
         block._scalings = tuple(
             _CellScaling(by_cell[replicates], cell_of_row)
             for by_cell, cell_of_row in self._scalings
@@ -146,8 +156,36 @@ class Block:
         `by_cell` is (replicates × cells). The rows' ratios are formed only if they are asked for.
         """
         assert self._adjusted is None
-        self._scalings = (*self._scalings, _CellScaling(by_cell, cell_of_row))
         self.full_ratio = full_ratio
+        if self._ratios_by_row is None:
+            self._scalings = (*self._scalings, _CellScaling(by_cell, cell_of_row))
+            return
+        adjustments_at = _fetch_from(by_cell)
+        for rows in self._runs_of_rows():
+            self._ratios_by_row[rows] *= adjustments_at(cell_of_row[rows])
+
+    def form_ratios_by_row(self) -> Array:
+        """Form the ratios as (rows × replicates), which later steps may change in place.
+
+        This serves a step that has nearly a cell for each row. `fetch` reads this form fastest.
+        """
+        if self._ratios_by_row is None:
+            ratios_at = self._fetch_ratios()
+            ratios = np.empty((self.rows, self.size))
+            for rows in self._runs_of_rows():
+                ratios[rows] = ratios_at(np.arange(rows.start, rows.stop))
+            self._ratios_by_row = ratios
+            self._scalings = ()
+        return self._ratios_by_row
+
+    def _runs_of_rows(self) -> list[slice]:
+        spans = spans_of(self.rows, max(_VALUES_AT_ONCE // self.size, 1))
+        return [slice(span.start, span.stop) for span in spans]
+
+    @property
+    def is_weighted_by_cell(self) -> bool:
+        """Whether the weighting has left a multiplier for each cell, and not each row's ratio."""
+        return self._adjusted is None and self._ratios_by_row is None
 
     def _scaled_factors(self) -> Array:
         ratio = self.factor
@@ -160,6 +198,8 @@ class Block:
         """Return False only if no weight is negative. It does not form the weights to find out."""
         if self._adjusted is not None:
             return bool(self._adjusted.min() < 0)
+        if self._ratios_by_row is not None:
+            return bool(self.once("least ratio", self._ratios_by_row.min) < 0)
         if any(scaling.by_cell.min() < 0 for scaling in self._scalings):
             return True
         return bool(self.has_negative_factors().any())
@@ -180,6 +220,8 @@ class Block:
     def _fetch_ratios(self) -> Fetch:
         if self._adjusted is not None:
             return self.once("ratio", partial(_fetch_from, self._adjusted))
+        if self._ratios_by_row is not None:
+            return partial(self._ratios_by_row.take, axis=0)
         factors_at = self.fetch("factor")
         scalings = [(_fetch_from(by_cell), cell_of_row) for by_cell, cell_of_row in self._scalings]
 
@@ -243,5 +285,5 @@ def fetch_nonzero(values_at: Fetch) -> Fetch:
 def _fetch_from(values: Array) -> Fetch:
     """Return a function that picks rows from `values` (replicates × rows)."""
     # The copy is transposed, so that a row's values in all replicates lie together in memory.
-    by_row = np.ascontiguousarray(values.T)
+    by_row = transposed(values)
     return partial(by_row.take, axis=0)

@@ -105,6 +105,7 @@ class CellSums:
         self.has_long_segments = len(rows) >= _SHORTEST_SEGMENT * len(segments)
         if self.has_long_segments:
             self._entries = Products(Partition(rows, segment_of_entry, len(segments)), features)
+            self._first_segment_of_part = segments.starts
             self._segment_pieces = Pieces(segments, _SEGMENTS_AT_ONCE, _SEGMENTS_AT_ONCE)
             self._tiles = _tile_segments(
                 segments, self._segment_pieces.tiles, self._entries.totals()
@@ -123,22 +124,36 @@ class CellSums:
     ) -> Array:
         """Return the sums (replicates, categories, cells, features) from each row's multiplier.
 
-        If the cells have parts, the sums are by part. It cannot serve long segments.
+        If the cells have parts, the sums are by part.
         """
         sums = self._entries.times(replicates, multipliers_at, categories_at, category_count)
+        if self.has_long_segments:
+            sums = np.add.reduceat(sums, self._first_segment_of_part, axis=0)
         return sums.swapaxes(0, 2)
 
     def drawn_sums(self, replicates: int, drawn_at: Fetch) -> Array:
         """Return the sums over each long segment's drawn rows: (segments, replicates, features)."""
         return self._entries.times_flags(replicates, drawn_at)
 
+    def weighted_sums(self, replicates: int, values_at: Fetch, drawn_at: Fetch) -> Array:
+        """Return Σ value × feature over each long segment's rows, and then over its drawn rows.
+
+        The result is (2, segments, replicates, features).
+        """
+        return self._entries.times_and_flagged(replicates, values_at, drawn_at)
+
     def by_segments(
-        self, drawn_sums: Array, multiplier_count: int, multipliers_of: _SideMultipliers
+        self,
+        drawn_sums: Array,
+        multiplier_count: int,
+        multipliers_of: _SideMultipliers,
+        totals: Array | None = None,
     ) -> Array:
         """Return the sums (replicates, multipliers, parts, features) from those of long segments.
 
         A segment adds its total times the left-out multiplier, and its drawn rows' sum times the
-        step from that multiplier to the drawn one.
+        step from that multiplier to the drawn one. Give the `totals`, in the shape of `drawn_sums`,
+        if they differ between replicates.
         """
         _, replicates, feature_count = drawn_sums.shape
         sums = np.zeros((self._segment_pieces.count, replicates, multiplier_count, feature_count))
@@ -148,7 +163,11 @@ class CellSums:
             steps = np.subtract(drawn, left_out, out=drawn)
             steps *= tile.is_real[:, None, None]
             from_drawn_rows = steps @ drawn_sums.take(tile.segments, axis=0).swapaxes(1, 2)
-            from_all_rows = left_out.reshape(pieces, -1, length) @ tile.totals
+            if totals is None:
+                from_all_rows = left_out.reshape(pieces, -1, length) @ tile.totals
+            else:
+                left_out *= tile.is_real[:, None, None]
+                from_all_rows = left_out @ totals.take(tile.segments, axis=0).swapaxes(1, 2)
             sums[tile.pieces] = from_drawn_rows + from_all_rows.reshape(from_drawn_rows.shape)
         return self._segment_pieces.join(sums).transpose(1, 2, 0, 3)
 

@@ -189,7 +189,34 @@ class HalfSampleBlock(Block):
     ) -> list[Array]:
         if not cell_sums.has_parts:
             return super().sums(cell_sums, kinds, table)
+        if self.is_weighted_by_cell:
+            return self._sums_by_group(cell_sums, kinds, table)
+        return [
+            self._sums_by_group(cell_sums, [kind], table)[0]
+            if kind in ("factor", "one")
+            else cell_sums.join_parts(self._sums_of_rows(cell_sums, kind, table))
+            for kind in kinds
+        ]
 
+    def _sums_of_rows(self, cell_sums: CellSums, kind: Multiplier, table: Array | None) -> Array:
+        """Return (replicates, categories, parts, features), where each row has its own ratio."""
+        multipliers_at = self.fetch(kind)
+        if table is None:
+            return cell_sums.by_rows(self.size, multipliers_at)
+        category_count = count_categories(table)
+        if not cell_sums.has_long_segments:
+            categories_at = self.fetch_categories(table)
+            return cell_sums.by_rows(self.size, multipliers_at, categories_at, category_count)
+
+        # A segment's drawn rows are in one category, and so are the rows that are left out.
+        drawn_at = self._fetch_drawn(self._draws_for(self._category_sides(table)))
+        totals, drawn_sums = cell_sums.weighted_sums(self.size, multipliers_at, drawn_at)
+        indicators_of = partial(self._side_multipliers, ["one"], table)
+        return cell_sums.by_segments(drawn_sums, category_count, indicators_of, totals)
+
+    def _sums_by_group(
+        self, cell_sums: CellSums, kinds: Sequence[Multiplier], table: Array | None
+    ) -> list[Array]:
         # The weighting treats a part's rows alike, so it is applied after they have been summed.
         unweighted_kinds: list[Multiplier] = [_BEFORE_WEIGHTING.get(kind, kind) for kind in kinds]
         if cell_sums.has_long_segments:

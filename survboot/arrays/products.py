@@ -122,6 +122,21 @@ class Products:
                     sums[pieces, category] = _product(features, in_category)
         return self.pieces.join(sums)
 
+    def times_and_flagged(self, replicates: int, values_at: Fetch, flags_at: Fetch) -> Array:
+        """Return Σ value × feature, without and with flags: (2, cells, replicates, features)."""
+        sums = np.zeros((self.pieces.count, 2, replicates, self.feature_count))
+        for tile in self._tiles:
+            flags = flags_at(tile.rows)
+            for batch in tile.batches(replicates):
+                pieces = tile.pieces[batch]
+                features = tile.features[batch]
+                values = values_at(tile.rows[batch])
+                sums[pieces, 0] = _product(features, values)
+                flagged = flags[batch].astype(float)
+                flagged *= values
+                sums[pieces, 1] = _product(features, flagged)
+        return np.ascontiguousarray(self.pieces.join(sums).swapaxes(0, 1))
+
     def times_flags(
         self, replicates: int, flags_at: Fetch, scales_at: Fetch | None = None
     ) -> Array:

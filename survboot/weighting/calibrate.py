@@ -11,7 +11,7 @@ The pieces of the method are in these files:
 - `known_totals.py` reads t, and `constraints.py` forms x and v.
 - `parts.py` finds the columns that share no rows, which are solved apart.
 - `distance.py` has the function g of each method: linear, raking and logit.
-- `newton.py` solves the equations for λ.
+- `newton.py` solves the equations for λ, and `solver.py` gives it each part in turn.
 - `weight_bounds.py` turns limits on the new weights into limits on g.
 - `small_parts.py` serves a small part that has no solution in a replicate.
 - `calibration_slopes.py` has the derivatives, for linearisation.
@@ -19,7 +19,7 @@ The pieces of the method are in these files:
 """
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -36,8 +36,9 @@ from survboot.weighting.calibration_slopes import (
 )
 from survboot.weighting.constraints import calibration_constraints
 from survboot.weighting.distance import CalibrationLimits, distance_of
+from survboot.weighting.fast import has_small_cells
 from survboot.weighting.margin_figures import describe_margins, largest_misses, total_missed_most
-from survboot.weighting.newton import BatchSolution, CalibrationEquations
+from survboot.weighting.small_cells import CalibrationInPlace
 from survboot.weighting.small_parts import (
     FirstOrderWeights,
     exact_fit_message,
@@ -45,6 +46,7 @@ from survboot.weighting.small_parts import (
     small_parts,
     unsolved_message,
 )
+from survboot.weighting.solver import CalibrationSolver
 from survboot.weighting.step import CellStep, Covariances, StepInput, StepOutcome
 from survboot.weighting.weight_bounds import read_weight_bounds
 
@@ -52,18 +54,7 @@ _NEAR_BOUND = 0.01  # as a share of the width of `bounds`, or of a bound on the 
 _MANY_NEAR_BOUNDS = 0.1  # from this share of the rows on, a remedy mentions them
 _SMALLEST_PARTS_NAMED = 3
 _FEW_ROWS_PER_COLUMN = 5
-
-
-class CalibrationSolution(NamedTuple):
-    """The solution of all parts in some replicates."""
-
-    g: Array  # replicates × cells
-    failed: Array  # replicates × parts
-    by_batch: list[BatchSolution]  # these hold g′ too
-
-    def failed_replicates(self, among: Array | bool = True) -> Array:
-        """Return for each replicate whether any part failed, or any of those in a mask."""
-        return np.count_nonzero(self.failed & among, axis=1) > 0
+_BYTES_PER_ROW = 16  # for a replicate's ratios on the quick route, and a copy
 
 
 class Calibration(CellStep):
@@ -97,21 +88,19 @@ class Calibration(CellStep):
 
         self._distance = distance_of(settings.method, settings.bounds)
         self._weight_bounds = read_weight_bounds(settings, context, self._cells, self._distance)
-        self._equations = []
-        is_whole = self._parts.count == 1
-        for batch in self._parts.batches:
-            totals = constraints.totals[batch.columns]
-            equations = CalibrationEquations(batch.matrix, totals, self._distance, is_whole)
-            self._equations.append(equations)
-            # This is room for a weighted copy of the matrix, and for three square ones in the
-            # solver. Where a batch has several parts, the solver makes four more copies.
-            copies = 1 if len(batch.parts) == 1 else 5
-            squares = batch.columns.size * batch.columns.shape[1]
-            self.bytes_per_replicate += 8 * (copies * batch.matrix.size + 3 * squares)
+        self._full_ratio = context.ratio
+        self._solver = self._solver_for(context.ratio)
+        self.bytes_per_replicate = self._solver.bytes_per_replicate
 
         self._is_small = small_parts(constraints)
         self._first_order = self._prepare_first_order_weights(context.ratio)
         self.cells_suffice = not settings.weight_bounds and self._first_order is None
+        if self._solver.has_quick_route and has_small_cells(self):
+            self.bytes_per_replicate += _BYTES_PER_ROW * len(self.cell_of_row)
+            limits_on_u = self._distance.limits_on_u()
+            self.in_place = CalibrationInPlace(
+                self._solver, self._cells, self.summed_weights, limits_on_u
+            )
         self._kept: SolvedCalibration | None = None
 
     @property
@@ -125,7 +114,7 @@ class Calibration(CellStep):
     def _prepare_first_order_weights(self, full_ratio: Array) -> FirstOrderWeights | None:
         if not self._keeps_small_parts or not self._is_small.any():
             return None
-        solution = self.solve_full_sample(full_ratio)
+        solution = self._solver.full_sample
         if solution.failed.any():
             return None  # `apply` then reports the failure, which in the full sample is an error.
         absolute_weights = self._cell_weights(np.abs(full_ratio))
@@ -137,7 +126,11 @@ class Calibration(CellStep):
 
     def outcome(self, ratio: Array, factor: Array) -> StepOutcome:
         cell_weights = self._cell_weights(ratio)
-        solution = self._solve(cell_weights, self._limits_on_u(ratio, factor))
+        is_full_sample = len(ratio) == 1 and (factor == 1).all() and self._is_full_ratio(ratio)
+        if is_full_sample:
+            solution = self._solver.full_sample
+        else:
+            solution = self._solver.solve(cell_weights, self._limits_on_u(ratio, factor))
         new_ratio = self._multipliers_from(solution.g).take(self.cell_of_row, axis=1)
         new_ratio *= ratio
         if self._first_order is None:
@@ -148,7 +141,8 @@ class Calibration(CellStep):
         return StepOutcome(new_ratio, solution.failed_replicates(~self._is_small), unsolved)
 
     def multipliers(self, cell_weights: Array) -> tuple[Array, Array]:
-        solution = self._solve(cell_weights[:, : self._cells.count], self._distance.limits_on_u())
+        calibrated_cells = cell_weights[:, : self._cells.count]
+        solution = self._solver.solve(calibrated_cells, self._distance.limits_on_u())
         return self._multipliers_from(solution.g), solution.failed_replicates()
 
     def derivatives(self, before: Array) -> list[Derivative]:
@@ -161,9 +155,9 @@ class Calibration(CellStep):
     def _solved(self, before: Array) -> SolvedCalibration:
         """Return the full sample's solution, which is kept, since linearisation asks it again."""
         if self._kept is None or not np.array_equal(self._kept.ratio, before):
-            solution = self.solve_full_sample(before)
-            (g,) = solution.g
-            (slope,) = self._parts.join([each.slope for each in solution.by_batch])
+            solver = self._solver if self._is_full_ratio(before) else self._solver_for(before)
+            (g,) = solver.full_sample.g
+            slope = solver.slope
             held = np.zeros(len(g), bool)
             if self._weight_bounds is not None:
                 held = self._weight_bounds.cells_held(before, g, slope, self._distance)
@@ -172,24 +166,16 @@ class Calibration(CellStep):
             )
         return self._kept
 
-    def solve_full_sample(self, ratio: Array) -> CalibrationSolution:
-        """Return the solution for the full sample's ratios (by row), as that of one replicate."""
+    def _is_full_ratio(self, ratio: Array) -> bool:
+        """Say whether one replicate's ratios are those that the step was built from."""
+        return np.array_equal(ratio.ravel(), self._full_ratio)
+
+    def _solver_for(self, ratio: Array) -> CalibrationSolver:
+        """Return the equations, solved for the full sample's ratios (by row)."""
         ratio = ratio.reshape(1, -1)
         limits_on_u = self._limits_on_u(ratio, np.ones(ratio.shape))
-        return self._solve(self._cell_weights(ratio), limits_on_u)
-
-    def _solve(self, cell_weights: Array, limits_on_u: CalibrationLimits) -> CalibrationSolution:
-        """Solve each batch of parts. `cell_weights` is replicates × cells."""
-        by_batch = []
-        failed = np.zeros((len(cell_weights), self._parts.count), bool)
-        for batch, equations in zip(self._parts.batches, self._equations):
-            solution = equations.solve(
-                batch.pick_weights(cell_weights), limits_on_u.mapped(batch.pick)
-            )
-            failed[:, batch.parts] = solution.failed
-            by_batch.append(solution)
-        g = self._parts.join([solution.g for solution in by_batch])
-        return CalibrationSolution(g, failed, by_batch)
+        weights = self._cell_weights(ratio)
+        return CalibrationSolver(self.constraints, self._distance, weights, limits_on_u)
 
     def _multipliers_from(self, g: Array) -> Array:
         """Return g (replicates × cells), and after it the 1 of any rows that are left out."""
@@ -299,7 +285,7 @@ class Calibration(CellStep):
             within += f" within the bounds {list(self._settings.bounds)}"
         if self._settings.weight_bounds:
             within += " within its `weight_bounds`"
-        solution = self.solve_full_sample(ratio)
+        solution = self._solver_for(ratio).full_sample
         failed = np.flatnonzero(solution.failed[0] & (self._parts.columns.sizes > 0))
         if self._parts.count > 1 and len(failed):
             within += f" in {name_parts(self.constraints, failed)}"

@@ -53,6 +53,8 @@ class DistanceValues(NamedTuple):
 class Distance(ABC):
     """A calibration method. `low` and `high` are its `bounds` on g, and infinite without them."""
 
+    curvature = 1.0  # |g″| is at most this many times g
+
     def __init__(self, low: float, high: float) -> None:
         self.low = low
         self.high = high
@@ -82,15 +84,37 @@ class Distance(ABC):
             integral=values.integral + values.g * (u - clipped),
         )
 
+    # For the quick route of `warm_start.py`, which needs no integral.
+
+    def is_cut_off_by(self, limits_on_u: CalibrationLimits) -> bool:
+        """Say whether the formula for g would go beyond the `bounds`, or beyond further limits."""
+        return np.ndim(limits_on_u.low) > 0 or bool(np.isfinite([self.low, self.high]).any())
+
+    @abstractmethod
+    def turn_into_g(self, u: Array) -> Array:
+        """Overwrite u with the formula's g, and return it."""
+
+    @abstractmethod
+    def weighted_slopes(self, g: Array, weights: Array) -> Array | None:
+        """Return w g′ from the formula's g, or None if it equals w g. It need not copy."""
+
 
 class _LinearDistance(Distance):
     """The linear method has g(u) = 1 + u. Without bounds it gives the regression estimator."""
+
+    curvature = 0.0
 
     def _without_limits(self, u: Array) -> DistanceValues:
         return DistanceValues(g=1 + u, slope=1.0, integral=u + u**2 / 2)
 
     def _inverse(self, g: Array | float) -> Array | float:
         return g - 1
+
+    def turn_into_g(self, u: Array) -> Array:
+        return np.add(u, 1, out=u)
+
+    def weighted_slopes(self, g: Array, weights: Array) -> Array:
+        return weights
 
 
 class _RakingDistance(Distance):
@@ -103,6 +127,12 @@ class _RakingDistance(Distance):
     def _inverse(self, g: Array | float) -> Array | float:
         # A limit may be infinite, or not positive. The clip keeps its logarithm finite.
         return np.log(np.clip(g, 1e-30, 1e30))
+
+    def turn_into_g(self, u: Array) -> Array:
+        return np.exp(u, out=u)
+
+    def weighted_slopes(self, g: Array, weights: Array) -> None:
+        return None
 
 
 class _LogitDistance(Distance):
@@ -117,6 +147,7 @@ class _LogitDistance(Distance):
         super().__init__(low, high)
         self._rate = (high - low) / ((1 - low) * (high - 1))
         self._offset = np.log((1 - low) / (high - 1))
+        self.curvature = self._rate**2
 
     def _without_limits(self, u: Array) -> DistanceValues:
         width = self.high - self.low
@@ -133,6 +164,26 @@ class _LogitDistance(Distance):
         # The odds are 0 at L and infinite at U. The clip keeps their logarithm finite.
         log_odds = np.log(np.clip(odds, 1e-300, 1e300))
         return (log_odds - self._offset) / self._rate
+
+    def is_cut_off_by(self, limits_on_u: CalibrationLimits) -> bool:
+        return np.ndim(limits_on_u.low) > 0  # The formula itself keeps to the `bounds`.
+
+    def turn_into_g(self, u: Array) -> Array:
+        # With the odds at u = 0, g = L + (U − L) odds / (odds + exp(−A u)).
+        odds = np.exp(self._offset)
+        u *= -self._rate
+        np.exp(u, out=u)
+        u += odds
+        np.divide((self.high - self.low) * odds, u, out=u)
+        u += self.low
+        return u
+
+    def weighted_slopes(self, g: Array, weights: Array) -> Array:
+        slopes = g - self.low
+        slopes *= self.high - g
+        slopes *= self._rate / (self.high - self.low)
+        slopes *= weights
+        return slopes
 
 
 _DISTANCES: dict[str, type[Distance]] = {

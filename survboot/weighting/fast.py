@@ -3,6 +3,9 @@
 The general way, in `Weighting.apply`, forms every row's weight in every replicate. A `CellStep`
 needs only each cell's sum of weights, which a block can give without forming the rows' weights.
 The block then keeps one multiplier for each cell and replicate.
+
+A calibration to a continuous variable has *small cells*, of one row or one household. From such a
+step on, the block keeps each row's ratio, in the form that sums by cell read fastest.
 """
 
 from collections.abc import Sequence
@@ -25,17 +28,21 @@ class _SumsForLayout(NamedTuple):
     """For each step, what sums the weights of its cells in the blocks that have one layout."""
 
     layout: Layout | None
-    by_step: list[CellSums]
+    by_step: dict[int, CellSums]  # by the place of a step with large cells
 
 
 class WeightingByCell:
-    """The leading steps of a weighting, for as long as each has a few large cells.
+    """The leading steps of a weighting, for as long as each needs only its cells' sums of weights.
 
     Once a step has formed each row's weight, the steps after it have nothing to gain.
     """
 
     def __init__(self, applied: Sequence[AppliedStep], design_weights: Array) -> None:
-        self.steps = _leading_cell_steps(applied, len(design_weights))
+        self.steps = _leading_cell_steps(applied)
+        self._small_cells = [
+            place for place, step in enumerate(self.steps) if has_small_cells(step)
+        ]
+        self.forms_ratios = bool(self._small_cells)
         self._applied = applied
         self._design_weights = design_weights
         self._latest_sums: _SumsForLayout | None = None
@@ -47,17 +54,28 @@ class WeightingByCell:
     def apply_step(self, place: int, block: Block, failed_at: Array) -> None:
         """Apply one step to a block, and enter its number in `failed_at` where it fails first."""
         step = self.steps[place]
+        full_ratio = self._applied[place].ratio_after
+        if step.in_place and place in self._small_cells:
+            ratios = block.form_ratios_by_row()
+            failed_at[step.in_place(ratios) & (failed_at == 0)] = place + 1
+            ratios[:, failed_at > 0] = full_ratio[:, None]
+            block.full_ratio = full_ratio
+            return
+
         multipliers, failed = step.multipliers(self._cell_weights(place, block))
         failed_at[failed & (failed_at == 0)] = place + 1
         if failed_at.any():
             multipliers[failed_at > 0] = self._full_sample_multipliers(place)
-        block.scale(multipliers, step.cell_of_row, self._applied[place].ratio_after)
+        block.scale(multipliers, step.cell_of_row, full_ratio)
 
     def with_cells(self, layout: Layout) -> Layout:
         """Return the layout, with the cells whose rows every one of the steps treats alike."""
-        if not self.steps:
+        return layout if self.forms_ratios else self._with_cells_of(self.steps, layout)
+
+    def _with_cells_of(self, steps: Sequence[CellStep], layout: Layout) -> Layout:
+        if not steps:
             return layout
-        cells = [Coded(step.cell_of_row, np.arange(step.cell_count)) for step in self.steps]
+        cells = [Coded(step.cell_of_row, np.arange(step.cell_count)) for step in steps]
         return layout._replace(alike=cross_codes(cells, len(self._design_weights)))
 
     def _cell_weights(self, place: int, block: Block) -> Array:
@@ -67,7 +85,7 @@ class WeightingByCell:
         # Its axes are replicates, categories, cells and features, with one category and feature.
         return sums[:, 0, :, 0]
 
-    def _sums_for(self, layout: Layout | None) -> list[CellSums]:
+    def _sums_for(self, layout: Layout | None) -> dict[int, CellSums]:
         """Return each step's `CellSums`. They are kept, as all blocks of a scheme share them."""
         # Another thread may replace the attribute, so it is read only once.
         latest = self._latest_sums
@@ -76,10 +94,11 @@ class WeightingByCell:
             self._latest_sums = latest
         return latest.by_step
 
-    def _prepare_sums(self, layout: Layout | None) -> list[CellSums]:
+    def _prepare_sums(self, layout: Layout | None) -> dict[int, CellSums]:
         all_rows = np.arange(len(self._design_weights))
         if layout is not None:
-            layout = self.with_cells(layout)
+            first_small = min(self._small_cells, default=len(self.steps))
+            layout = self._with_cells_of(self.steps[:first_small], layout)
 
         def sums_of(step: CellStep) -> CellSums:
             def features(rows: Array) -> list[Array]:
@@ -87,7 +106,11 @@ class WeightingByCell:
 
             return CellSums(all_rows, step.cell_of_row, step.cell_count, features, layout)
 
-        return [sums_of(step) for step in self.steps]
+        return {
+            place: sums_of(step)
+            for place, step in enumerate(self.steps)
+            if place not in self._small_cells
+        }
 
     def _full_sample_multipliers(self, place: int) -> Array:
         """Return what a step multiplied each cell's weights by in the full sample."""
@@ -100,13 +123,18 @@ class WeightingByCell:
         return divide(cell_weights(applied.ratio_after), cell_weights(applied.ratio_before), 0)
 
 
-def _leading_cell_steps(applied_steps: Sequence[AppliedStep], row_count: int) -> list[CellStep]:
+def has_small_cells(step: CellStep) -> bool:
+    """Say whether a step's cells are too small for a multiplier for each to save anything."""
+    return len(step.cell_of_row) < _LEAST_ROWS_PER_CELL * step.cell_count
+
+
+def _leading_cell_steps(applied_steps: Sequence[AppliedStep]) -> list[CellStep]:
     steps = []
     for applied in applied_steps:
         step = applied.step
         if not isinstance(step, CellStep) or not step.cells_suffice:
             break
-        if row_count < _LEAST_ROWS_PER_CELL * step.cell_count:
+        if has_small_cells(step) and step.in_place is None:
             break
         steps.append(step)
     return steps

@@ -23,7 +23,7 @@ from survboot.arrays import Array
 from survboot.arrays.solve import Factorised, divide
 from survboot.weighting.distance import CalibrationLimits, Distance
 
-_TOLERANCE = 1e-10  # a system is solved once its misfit is at most this
+TOLERANCE = 1e-10  # a system is solved once its misfit is at most this
 # The errors of many parts add up in a total. So each part goes on to this misfit, if it can.
 _AIM_OF_PARTS = 1e-13
 _MOST_ITERATIONS = 100
@@ -39,6 +39,7 @@ class BatchSolution(NamedTuple):
     g: Array  # replicates × parts × cells
     slope: Array  # g′, in the same shape. It is next to 0 where g is on a bound.
     failed: Array  # replicates × parts
+    lagrange: Array  # λ, replicates × parts × columns
 
 
 class _Systems(NamedTuple):
@@ -46,6 +47,7 @@ class _Systems(NamedTuple):
 
     x: Array  # systems × columns × cells
     absolute_x: Array
+    largest_x: Array  # by system
     totals: Array  # systems × columns
     weights: Array  # systems × cells
     limits_on_u: CalibrationLimits
@@ -58,6 +60,7 @@ class _Systems(NamedTuple):
         return _Systems(
             x=self.x if is_shared else self.x[chosen],
             absolute_x=self.absolute_x if is_shared else self.absolute_x[chosen],
+            largest_x=self.largest_x[chosen],
             totals=self.totals[chosen],
             weights=self.weights[chosen],
             limits_on_u=self.limits_on_u.mapped(lambda limit: limit[chosen]),
@@ -96,21 +99,46 @@ class CalibrationEquations:
     """
 
     def __init__(self, matrix: Array, totals: Array, distance: Distance, is_whole: bool) -> None:
-        self._aim = _TOLERANCE if is_whole else _AIM_OF_PARTS
+        self._aim = TOLERANCE if is_whole else _AIM_OF_PARTS
         self._matrix = matrix
         self._absolute_matrix = np.abs(matrix)
         self._largest_entries = self._absolute_matrix.max(axis=(1, 2), initial=0)  # by part
-        self._totals = totals
+        self.totals = totals
         self._distance = distance
 
-    # A step that overshoots may overflow. It is then no improvement, and is halved.
-    @np.errstate(over="ignore", invalid="ignore")
     def solve(self, weights: Array, limits_on_u: CalibrationLimits) -> BatchSolution:
         """Solve the equations for `weights` (replicates × parts × cells).
 
         A system that failed has the last g that the iterations reached.
         """
-        systems = self._systems(weights, limits_on_u)
+        replicates, parts, cells = weights.shape
+        solution = self.solve_systems(
+            np.tile(np.arange(parts), replicates),
+            weights.reshape(-1, cells),
+            limits_on_u.mapped(lambda limit: limit.reshape(-1, cells)),
+        )
+        return BatchSolution(
+            *(values.reshape(replicates, parts, *values.shape[1:]) for values in solution)
+        )
+
+    # A step that overshoots may overflow. It is then no improvement, and is halved.
+    @np.errstate(over="ignore", invalid="ignore")
+    def solve_systems(
+        self, parts: Array, weights: Array, limits_on_u: CalibrationLimits
+    ) -> BatchSolution:
+        """Solve some systems, given each one's part and `weights` (systems × cells).
+
+        The solution has one axis of systems, in place of those of replicates and parts.
+        """
+        chosen = 0 if len(self._matrix) == 1 else parts
+        systems = _Systems(
+            x=self._matrix[chosen],
+            absolute_x=self._absolute_matrix[chosen],
+            largest_x=self._largest_entries[parts],
+            totals=self.totals[parts],
+            weights=weights,
+            limits_on_u=limits_on_u,
+        )
         start = np.zeros(systems.totals.shape)
         current = self._evaluate(start, np.zeros(systems.weights.shape), systems)
 
@@ -121,30 +149,11 @@ class CalibrationEquations:
                 break
             unsolved = self._iterate(current, unsolved, systems.take(unsolved))
 
-        solved = current.misfit <= _TOLERANCE
+        solved = current.misfit <= TOLERANCE
         limits = systems.limits_on_u
         limits_cross = np.greater(limits.low, limits.high) & (systems.weights != 0)
         failed = ~solved | limits_cross.any(axis=1)
-        return BatchSolution(
-            g=current.g.reshape(weights.shape),
-            slope=current.slope.reshape(weights.shape),
-            failed=failed.reshape(weights.shape[:2]),
-        )
-
-    def _systems(self, weights: Array, limits_on_u: CalibrationLimits) -> _Systems:
-        """Return the systems of all parts in the first replicate, then in the second, and so on."""
-        replicates, parts, cells = weights.shape
-
-        def for_each_system(matrix: Array) -> Array:
-            return matrix[0] if parts == 1 else np.tile(matrix, (replicates, 1, 1))
-
-        return _Systems(
-            x=for_each_system(self._matrix),
-            absolute_x=for_each_system(self._absolute_matrix),
-            totals=np.tile(self._totals, (replicates, 1)),
-            weights=weights.reshape(-1, cells),
-            limits_on_u=limits_on_u.mapped(lambda limit: limit.reshape(-1, cells)),
-        )
+        return BatchSolution(current.g, current.slope, failed, current.lagrange)
 
     def _iterate(self, current: _Iterate, places: Array, systems: _Systems) -> Array:
         """Take one Newton step in the systems at some places. Return those that need another."""
@@ -154,15 +163,14 @@ class CalibrationEquations:
         # `Factorised` drops each column that the others explain, which allows redundant margins.
         step = Factorised(hessian).solve(shortfall)
 
-        was_solved = current.misfit[places] <= _TOLERANCE  # One further step is enough for those.
+        was_solved = current.misfit[places] <= TOLERANCE  # One further step is enough for those.
         stuck = self._advance(current, places, step, systems)
         goes_on = current.misfit > self._aim
         goes_on[stuck] = False
-        places = places[goes_on[places] & ~was_solved]
 
         largest_lagrange = np.abs(current.lagrange[places]).max(axis=1)
-        largest_entry = self._largest_entries[places % len(self._matrix)]
-        return places[~(largest_lagrange * largest_entry > _DIVERGED)]
+        diverges = largest_lagrange * systems.largest_x > _DIVERGED
+        return places[goes_on[places] & ~was_solved & ~diverges]
 
     def _advance(self, current: _Iterate, places: Array, step: Array, systems: _Systems) -> Array:
         """Move the systems at some places by their step, halved until it is an improvement.
@@ -177,7 +185,7 @@ class CalibrationEquations:
             # Near the solution, rounding hides the fall of the objective but not of the misfit.
             misfit_fell = trial.misfit < np.minimum(current.misfit[places] / 2, _SMALL_MISFIT)
             # A system that is solved must stay so, whatever rounding does to the objective.
-            is_solved = current.misfit[places] <= _TOLERANCE
+            is_solved = current.misfit[places] <= TOLERANCE
             improved = (objective_fell & ~is_solved) | misfit_fell
             current.accept(trial, improved, places)
 

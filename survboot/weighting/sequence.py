@@ -252,6 +252,11 @@ class Weighting:
         """Return whether some step has to form each row's weight in each replicate."""
         return len(self._quick_route.steps) < len(self.applied)
 
+    @property
+    def is_by_cell(self) -> bool:
+        """Return whether every step leaves a block just a multiplier for each of a few cells."""
+        return not self.needs_row_weights and not self._quick_route.forms_ratios
+
     def with_cells(self, layout: Layout) -> Layout:
         """Return the layout, with the cells whose rows the quick route's steps treat alike."""
         return self._quick_route.with_cells(layout)

@@ -156,6 +156,9 @@ class CellStep(WeightingStep):
     cell_count: int
     summed_weights: Array  # by row: what its ratio is multiplied by in its cell's sum
     cells_suffice = True  # false where one of its settings needs each row's weight after all
+    # A step with nearly a cell for each row may offer this in place of `multipliers`. It changes
+    # ratios (rows × replicates) in place, and returns for each replicate whether it failed.
+    in_place: Callable[[Array], Array] | None = None
 
     @abstractmethod
     def multipliers(self, cell_weights: Array) -> tuple[Array, Array]:

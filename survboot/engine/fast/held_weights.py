@@ -41,7 +41,7 @@ class HeldWeights:
         That is where they are no half-samples, would take much memory, or have a failure or a
         negative weight that must be reported.
         """
-        if not scheme.by_group or weighting.needs_row_weights or runner.scheduler:
+        if not scheme.by_group or not weighting.is_by_cell or runner.scheduler:
             return None
         cells = sum(step.cell_count for step in weighting.steps_by_cell())
         bytes_per_replicate = len(rows) / 2 + 8 * cells + scheme.bytes_per_replicate / 8
