@@ -12,6 +12,12 @@ from survboot.arrays.donor_sampler import draw_by_ticks, running_ticks
 from survboot.arrays.eligible_donors import NO_POOL, EligibleDonors, keep_nearest, within_cells
 from survboot.arrays.neighbours import Neighbours
 
+# A first look at the donors on either side of a prediction saves most searches of many pools.
+_DONORS_ON_EACH_SIDE = 12
+_LOOKS_AT_ONCE = 2048  # few enough for the processor's cache
+_LEAST_POOLS_FOR_LOOK = 4
+_LEAST_ELIGIBLE_SHARE = 0.2  # of its cell's donors, for a recipient to have a look
+
 
 class EligibleNeighbours(Neighbours):
     """A search in which each pool is a class, and a recipient belongs to several.
@@ -70,7 +76,8 @@ class NearPredictions:
         self._by_cell = within_cells(donors.cells[self._order], self._predictions)
 
         self._tie = np.cumsum(np.append(False, self._by_cell[1:] != self._by_cell[:-1]))
-        self._by_tie = self._tie * self._stride + place_by_key[has_weight]
+        self._place_by_key = place_by_key[has_weight]
+        self._by_tie = self._tie * self._stride + self._place_by_key
 
         rank = np.full(len(donors), -1)
         rank[self._order] = np.arange(len(self._order))
@@ -103,6 +110,73 @@ class NearPredictions:
         """Return the nearest donors' ranks (…, recipients, count) in order, and which are real."""
         cell = self._eligible.cell[recipients]
         own_rank = np.searchsorted(self._by_cell, within_cells(cell, predictions))
+        is_worth_a_look = self._is_worth_a_look(count, recipients)
+        if not is_worth_a_look.any():
+            return self._search_pools(count, recipients, predictions, own_rank)
+
+        shape = (*predictions.shape, count)
+        looking = np.flatnonzero(np.broadcast_to(is_worth_a_look, predictions.shape))
+        recipients = np.broadcast_to(recipients, predictions.shape).ravel()
+        predictions = predictions.ravel()
+        own_rank = own_rank.ravel()
+        ranks = np.empty((len(recipients), count), np.intp)
+        is_found = np.zeros(ranks.shape, bool)
+        for start in range(0, len(looking), _LOOKS_AT_ONCE):
+            some = looking[start : start + _LOOKS_AT_ONCE]
+            is_sure, nearest = self._look(
+                count, recipients[some], predictions[some], own_rank[some]
+            )
+            ranks[some[is_sure]] = nearest
+            is_found[some[is_sure]] = True
+
+        rest = np.flatnonzero(~is_found[:, 0])
+        ranks[rest], is_found[rest] = self._search_pools(
+            count, recipients[rest], predictions[rest], own_rank[rest]
+        )
+        return ranks.reshape(shape), is_found.reshape(shape)
+
+    def _is_worth_a_look(self, count: int, recipients: Array) -> Array:
+        """Mark the recipients whose search is long, and whom `_look` is likely to spare it."""
+        eligible = self._eligible
+        has_many_pools = len(eligible.pools.of_recipients) >= _LEAST_POOLS_FOR_LOOK
+        has_few_ties = 2 * (self._tie[-1] + 1) > len(self._tie)
+        if not (has_many_pools and has_few_ties and count < _DONORS_ON_EACH_SIDE):
+            return np.zeros(len(recipients), bool)
+        share = (eligible.stop - eligible.start) / eligible.donors.sizes[eligible.cell]
+        return share[recipients] >= _LEAST_ELIGIBLE_SHARE
+
+    def _look(
+        self, count: int, recipients: Array, predictions: Array, own_rank: Array
+    ) -> tuple[Array, Array]:
+        """Seek the nearest eligible donors among a few on either side. All arrays are flat.
+
+        Return who is sure of them, as no other donor can be as near, and the ranks of theirs.
+        """
+        eligible = self._eligible
+        ranks = own_rank[:, None] + np.arange(-_DONORS_ON_EACH_SIDE, _DONORS_ON_EACH_SIDE)
+        exists = (ranks >= 0) & (ranks < len(self._order))
+        apart = np.abs(self._predictions.take(ranks, mode="clip") - predictions[:, None])
+
+        # Whoever lies beyond an end is at least as far as that end, or is of another cell.
+        ends = [0, -1]
+        cell_at_ends = self._by_cell.take(ranks[:, ends], mode="clip").real
+        cell_goes_on = exists[:, ends] & (cell_at_ends == eligible.cell[recipients, None])
+        nearest_unseen = np.where(cell_goes_on, apart[:, ends], np.inf).min(axis=1)
+
+        place = self._place_by_key.take(ranks, mode="clip")
+        is_eligible = exists & (place >= eligible.start[recipients, None])
+        is_eligible &= place < eligible.stop[recipients, None]
+        apart = np.where(is_eligible, apart, np.inf)
+        in_order = np.sort(apart, axis=1)
+        furthest = in_order[:, count - 1]
+        is_sure = furthest < np.minimum(in_order[:, count], nearest_unseen)
+        is_nearest = (apart <= furthest[:, None]) & is_sure[:, None]
+        return is_sure, ranks[is_nearest].reshape(-1, count)
+
+    def _search_pools(
+        self, count: int, recipients: Array, predictions: Array, own_rank: Array
+    ) -> tuple[Array, Array]:
+        """Return what `_nearest` does, by merging the nearest donors of each recipient's pools."""
         distances = np.full((*predictions.shape, count), np.inf)
         ranks = np.zeros(distances.shape, np.intp)
         for pools in self._eligible.pools.of_recipients:

@@ -6,6 +6,7 @@ searched once, and again only for the recipients whose nearest donors have too l
 Donors with equal coordinates form one *point*, so that heaped values cost no more than others.
 """
 
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +18,7 @@ from survboot.arrays.partition import Partition
 _TIED_SHARE = 1e-9
 _TIED_AMOUNT = 1e-13
 _FIRST_SEARCH = 8  # the least number of points that the first search finds for a recipient
+_LONG_ROW = 32  # times the number of rows, from which it pays to add whole rows
 _WIDENING = 4  # each further search finds this many times more
 
 
@@ -135,12 +137,12 @@ def _draw_points(
     """
     search_size, recipient_count = nearest.points.shape
     recipients = np.arange(recipient_count)
-    too_few_so_far = np.cumsum(point_donors.take(nearest.points), axis=0) < count
+    too_few_so_far = _summed_downwards(point_donors.take(nearest.points)) < count
     last_needed = np.minimum(too_few_so_far.sum(axis=0), search_size - 1)
     last_rank = nearest.ranks[last_needed, recipients]
     weights = point_weights.take(nearest.points) * (nearest.ranks <= last_rank)
 
-    running = np.cumsum(weights, axis=0)
+    running = _summed_downwards(weights.copy())
     target = uniforms * running[-1]
     drawn = (running < target).sum(axis=0)
     overshoot = running[drawn, recipients] - target
@@ -153,3 +155,12 @@ def _draw_points(
         weight_within=weights[drawn, recipients] - overshoot,
         is_final=found_a_further_point | found_whole_class,
     )
+
+
+def _summed_downwards(values: Array) -> Array:
+    """Return `np.cumsum(values, axis=0)`, more quickly for a few long rows. It may change them."""
+    if len(values) > values.shape[1] // _LONG_ROW:
+        return np.cumsum(values, axis=0)
+    for above, row in pairwise(values):
+        row += above
+    return values
