@@ -39,22 +39,21 @@ class PlainDonation:
             gap_at[rows] = np.arange(len(rows))
             rows = np.flatnonzero(status.to_fill[imputed.name])
             self._gap_of_row = gap_at[status.standing_row[rows]]
-
-        size = len(self._answers)
-        self._at_once = max(_ROWS_AT_ONCE // size, 1)
-        # The places of those rows, with the replicates end to end.
-        self._places = rows
-        if self._at_once > 1:
-            self._places = np.add.outer(np.arange(self._at_once) * size, rows).ravel()
+        self._rows = rows
 
     def completed(self, donors: Array) -> Array:
         """Return the variable (replicates × rows), given each gap's donor (replicates × gaps)."""
         if self._gap_of_row is not None:
             donors = donors.take(self._gap_of_row, axis=1)
-        completed = np.empty((len(donors), len(self._answers)))
-        for start in range(0, len(donors), self._at_once):
-            some = slice(start, start + self._at_once)
+        size = len(self._answers)
+        at_once = max(min(_ROWS_AT_ONCE // size, len(donors)), 1)
+        # The places of the rows to fill, with the replicates end to end.
+        places = np.add.outer(np.arange(at_once) * size, self._rows).ravel()
+
+        completed = np.empty((len(donors), size))
+        for start in range(0, len(donors), at_once):
+            some = slice(start, start + at_once)
             donated = self._of_respondents.take(donors[some].ravel())
             completed[some] = self._answers
-            completed[some].ravel()[self._places[: len(donated)]] = donated
+            completed[some].ravel()[places[: len(donated)]] = donated
         return completed
