@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 
 # With more columns, the products would take too much memory.
 _MOST_COLUMNS = 4
-# With fewer replicates, or more changed respondents, the general way is as quick.
+# With fewer replicates, or more changed rows, the general way is as quick.
 _FEWEST_REPLICATES = 2
 _LARGEST_SHARE_CHANGED = 0.5
 # Fits that share their sums are laid out over the respondents of them all. So they must be few,
@@ -81,21 +81,19 @@ class ChangedMoments:
         """
         if not self.applies(fit, block, values):
             return None
-        respondents = self._respondents
         is_changed = fit.regressors.changed_rows(values)
-        changed = np.flatnonzero(respondents.pick(is_changed))
-        if len(changed) > _LARGEST_SHARE_CHANGED * len(respondents):
+        rows = np.flatnonzero(is_changed)
+        if len(rows) > _LARGEST_SHARE_CHANGED * len(is_changed):
             return None
 
-        find_sums = partial(self._sums, block, values, is_changed, changed)
+        find_sums = partial(self._sums, block, values, is_changed)
         if len(self._cell_of_class) == 1:
             of_all_fits = find_sums()
         else:
             # The key holds the predictors, since another pass over the block gives them others.
-            rows = respondents.rows[changed]
             varying = [name for name in fit.regressors.varying if name in values]
             new_values = [values[name].take(rows, axis=-1).tobytes() for name in varying]
-            of_all_fits = block.once((self, changed.tobytes(), *new_values), find_sums)
+            of_all_fits = block.once((self, rows.tobytes(), *new_values), find_sums)
         sums = of_all_fits[:, list(self._cell_of_class).index(fit)]
         if np.isnan(sums).any():  # A respondent of another fit may have lost its predictor.
             return None
@@ -111,12 +109,13 @@ class ChangedMoments:
                 moments[..., j, i] = sums[:, place]
         return moments
 
-    def _sums(self, block: Block, values: Values, is_changed: Array, changed: Array) -> Array:
+    def _sums(self, block: Block, values: Values, is_changed: Array) -> Array:
         """Return the sums of all its fits (replicates, fits, products, cells).
 
-        `is_changed` marks the rows whose predictors differ, and `changed` lists such respondents.
+        `is_changed` marks the rows whose predictors differ from the full sample's.
         """
         sums = self._sums_of_unchanged(block, is_changed)
+        changed = np.flatnonzero(self._respondents.pick(is_changed))
         if len(changed):
             sums += self._sums_of_changed(block, values, changed)
         return sums
