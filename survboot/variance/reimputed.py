@@ -24,7 +24,7 @@ from survboot.chain.step import (
     steps_behind,
 )
 from survboot.engine.fast.choice import evaluators_of_rows
-from survboot.engine.fast.reimputed_totals import sharing_totals
+from survboot.engine.fast.reimputed_totals import GAP_TOTALS, ReimputedTotals
 from survboot.engine.pipeline import CompletedBlock, Imputer, Pass
 from survboot.estimands.estimand import Estimand
 from survboot.fit.survey import FittedSurvey
@@ -52,12 +52,8 @@ class Reimputed(VarianceEstimator):
         return refusal_of_variant(estimand, task)
 
     def passes(self) -> list[Pass]:
-        survey = self.task.survey
-        steps = steps_for(self.estimands, survey)
-        wanted = variables_read_by(self.estimands)
-        imputer = Reimputation(survey, steps, self.task.settings.seed, wanted=wanted)
-        of_totals = sharing_totals(self.estimands, survey.full_sample)
-        return [Pass(imputer, evaluators_of_rows(self.estimands, of_totals))]
+        totals = ReimputedTotals(self.estimands, self.task.survey.full_sample)
+        return [reimputing_pass(self.estimands, self.task, totals)]
 
     def steps_to_linearise(self, estimand: Estimand) -> Sequence[ChainStep]:
         return steps_for([estimand], self.task.survey)
@@ -111,6 +107,27 @@ def random_keys(seed: int, purpose: Purpose, number: int, span: range) -> Random
 
 def _keys_of_variable(seed: int, purpose: Purpose, number: int, span: range, name: str) -> Array:
     return streams.replicate_keys(seed, name, purpose, number, span)
+
+
+def reimputing_pass(
+    estimands: Sequence[Estimand],
+    task: VarianceTask,
+    totals: ReimputedTotals,
+    purpose: Purpose = Purpose.REIMPUTATION,
+    number: int = 0,
+    next_number: int | None = None,
+) -> Pass:
+    """Return the pass that runs the chain again for some estimands, and then computes them.
+
+    `totals` is the quick route of their totals. The arguments after it are as for `Reimputation`.
+    """
+    steps = totals.among(steps_for(estimands, task.survey))
+    leaves = [leaf for estimand in estimands for leaf in estimand.leaves()]
+    from_rows = [leaf for leaf in leaves if leaf not in totals.evaluators]
+    wanted = {*variables_read_by(from_rows), GAP_TOTALS}
+    seed = task.settings.seed
+    imputer = Reimputation(task.survey, steps, seed, purpose, number, next_number, wanted)
+    return Pass(imputer, evaluators_of_rows(estimands, totals.evaluators))
 
 
 def pass_from_rows(imputer: Imputer, estimands: Sequence[Estimand]) -> Pass:

@@ -26,9 +26,8 @@ from survboot.arrays.solve import divide
 from survboot.arrays.streams import Purpose
 from survboot.chain.step import ChainStep
 from survboot.engine.blocks import repeat_in_full_sample
-from survboot.engine.fast.choice import evaluators_of_rows
-from survboot.engine.fast.reimputed_totals import sharing_totals
-from survboot.engine.pipeline import Evaluator, Pass
+from survboot.engine.fast.reimputed_totals import ReimputedTotals
+from survboot.engine.pipeline import Pass
 from survboot.estimands.estimand import Estimand
 from survboot.imputation.variants import REWEIGHTED
 from survboot.parallel.runner import Runner
@@ -41,11 +40,9 @@ from survboot.variance.estimator import (
 )
 from survboot.variance.monte_carlo import Simulated, mean_of_defined
 from survboot.variance.reimputed import (
-    Reimputation,
     random_steps_behind,
     refusal_of_variant,
-    steps_for,
-    variables_read_by,
+    reimputing_pass,
 )
 
 FURTHER_IMPUTATIONS = 50
@@ -90,17 +87,13 @@ class ReimputedTwice(VarianceEstimator):
         return [self._pass(Purpose.REIMPUTATION, number) for number in range(2 * pairs)]
 
     def _pass(self, purpose: Purpose, number: int, next_number: int | None = None) -> Pass:
-        survey = self.task.survey
-        steps = steps_for(self.estimands, survey)
-        seed = self.task.settings.seed
-        wanted = variables_read_by(self.estimands)
-        imputer = Reimputation(survey, steps, seed, purpose, number, next_number, wanted)
-        return Pass(imputer, evaluators_of_rows(self.estimands, self._of_totals))
+        totals = self._totals
+        return reimputing_pass(self.estimands, self.task, totals, purpose, number, next_number)
 
     @cached_property
-    def _of_totals(self) -> dict[Estimand, Evaluator]:
-        """The evaluators of its totals. All passes share them, and so sum the answers only once."""
-        return sharing_totals(self.estimands, self.task.survey.full_sample)
+    def _totals(self) -> ReimputedTotals:
+        """The quick route of its totals. All passes share it, and so sum the answers only once."""
+        return ReimputedTotals(self.estimands, self.task.survey.full_sample)
 
     def steps_to_linearise(self, estimand: Estimand) -> Sequence[ChainStep]:
         drawn = random_steps_behind(estimand, self.task.survey)[0].name

@@ -89,7 +89,8 @@ CHAINS = {
 def test_reimputed_totals_from_tables_are_those_by_rows(chain, weighting, monkeypatch):
     of_derived = {"statistic": "mean", "of": "gain", "by": ["sex", "area"], "margins": True}
     design = design_with(CHAINS[chain], weighting, derive={"gain": "z - y"})
-    design["estimates"] = [*design["estimates"], of_derived]
+    from_rows = {"statistic": "median", "of": ["z", "gain"], "by": "sex"}
+    design["estimates"] = [*design["estimates"], of_derived, from_rows]
     call = FromReimputedTotals.__call__
     served = set()
     monkeypatch.setattr(

@@ -138,7 +138,8 @@ def test_the_quick_hot_deck_gives_what_each_pass_finds_by_search(method, monkeyp
 
     monkeypatch.setattr(PlainDonation, "applies", lambda _: False)
     monkeypatch.setattr("survboot.chain.single_imputation.donors_drawn_ahead", lambda *_: None)
-    monkeypatch.setattr("survboot.variance.reimputed_twice.variables_read_by", lambda _: None)
+    everything = {*design["impute"], *design["derive"]}
+    monkeypatch.setattr("survboot.variance.reimputed.variables_read_by", lambda _: everything)
     monkeypatch.setattr(
         DonorTable, "draw", lambda _, gaps, u: (np.zeros(u.shape, np.intp), np.arange(u.size))
     )

@@ -73,7 +73,7 @@ def evaluators_of_rows(
 ) -> list[Evaluator]:
     """Return the evaluators of a pass that fills each row, which share what several need.
 
-    `of_totals` holds those that `sharing_totals` gave, if the pass imputes the same answers again.
+    `of_totals` holds those of a `ReimputedTotals`, if the pass runs its steps.
     """
     sharing = {**sharing_sorts(estimands, has_own_route=lambda leaf: False), **(of_totals or {})}
 

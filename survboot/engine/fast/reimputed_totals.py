@@ -3,6 +3,9 @@
 Only a variable's gaps take other values in a replicate. The answers' part of all totals is one
 matrix product for each table (`total_tables.py`), and only the gaps are summed row by row. A
 derived variable may differ in any row, so all its rows count as gaps here.
+
+The gaps are summed by steps that stand in the chain, each right after its variable is made. A block
+then need not hold all the variables at once.
 """
 
 from collections.abc import Iterable, Sequence
@@ -16,6 +19,7 @@ from survboot.arrays.cell_sums import CellSums
 from survboot.arrays.partition import Partition
 from survboot.chain.full_sample import FullSample
 from survboot.chain.single_imputation import SingleImputation
+from survboot.chain.step import ChainState, ChainStep, StepOutput
 from survboot.engine.fast.total_tables import (
     PlaceInTable,
     TotalsTable,
@@ -26,132 +30,108 @@ from survboot.engine.pipeline import CompletedBlock, Evaluator
 from survboot.estimands.estimand import Estimand
 from survboot.statistics.totals import Count, Total
 
-
-class FromReimputedTotals:
-    """It computes a function of totals, in a block that the full sample's own chain completed."""
-
-    needs_row_weights = True
-
-    @staticmethod
-    def applies(estimand: Estimand) -> bool:
-        """Say whether it totals variables as they are, in fixed domains of one completed sample."""
-        statistic = estimand.statistic
-        if not statistic.function_of_totals or isinstance(statistic, Count):
-            return False
-        return not estimand.domains.varies and all(each.ndim == 1 for each in estimand.values)
-
-    def __init__(self, estimand: Estimand, place: PlaceInTable, sums: "_TableSums") -> None:
-        assert isinstance(estimand.statistic, Total)
-        self.estimand = estimand
-        self.statistic = estimand.statistic
-        self.place = place
-        self.sums = sums
-        self.bytes_per_replicate = 32.0 * estimand.size + sums.bytes_per_replicate
-
-    def __call__(self, completed: CompletedBlock) -> Array:
-        by_table = completed.once(self.sums, partial(self.sums.totals, completed))
-        totals = self.place.totals(by_table[self.place.table])
-        return self.estimand.to_rows(self.statistic.combine(totals))
+# The name under which the chain hands on the gaps' totals, as (replicates × places). Each table has
+# a stretch of places, column after column. The null character keeps it apart from any variable's.
+GAP_TOTALS = "\0totals of the gaps"
 
 
-def sharing_totals(estimands: Iterable[Estimand], data: FullSample) -> dict[Estimand, Evaluator]:
-    """Return an evaluator for each leaf of some estimands that this route serves.
+class ReimputedTotals:
+    """The tables of some estimands, for any pass that runs the chain of `data` on the same answers.
 
-    They serve any pass that runs steps of `data.chain` again, on the answers as they are.
+    `evaluators` holds one for each leaf that this route serves. Their pass must run the steps that
+    `among` gives, and keep `GAP_TOTALS`.
     """
-    leaves = [leaf for estimand in estimands for leaf in estimand.leaves()]
-    places = places_in_tables(filter(FromReimputedTotals.applies, leaves))
-    tables = dict.fromkeys(place.table for place in places.values())
-    sums = _TableSums(list(tables), data)
-    return {each: FromReimputedTotals(each, place, sums) for each, place in places.items()}
 
+    def __init__(self, estimands: Iterable[Estimand], data: FullSample) -> None:
+        leaves = [leaf for estimand in estimands for leaf in estimand.leaves()]
+        places = places_in_tables(filter(FromReimputedTotals.applies, leaves))
+        tables = list(dict.fromkeys(place.table for place in places.values()))
+        sizes = [len(table.keys) * table.cells.count for table in tables]
+        self._place_count = sum(sizes)
 
-class _GapsInTable(NamedTuple):
-    """Where the gaps of one variable go in one table."""
+        self._steps: dict[str, _SumOfGaps] = {}
+        starts = np.cumsum([0, *sizes]).tolist()
+        sums = {table: self._split(table, start, data) for table, start in zip(tables, starts)}
+        self.evaluators: dict[Estimand, Evaluator] = {}
+        memory = 16.0 * self._place_count + sum(each.bytes_per_replicate for each in sums.values())
+        for leaf, place in places.items():
+            self.evaluators[leaf] = FromReimputedTotals(leaf, place, sums[place.table], memory)
 
-    table: TotalsTable
-    column: int
-    cells: Partition  # Its "rows" are places among the variable's gaps.
+    def among(self, steps: Sequence[ChainStep]) -> list[ChainStep]:
+        """Return some steps, with the sum of each variable's gaps after the last that makes it."""
+        waiting = dict(self._steps)
+        backwards: list[ChainStep] = []
+        for step in reversed(steps):
+            backwards += [waiting.pop(name) for name in step.outputs if name in waiting]
+            backwards.append(step)
+        assert not waiting
+        return backwards[::-1]
 
-
-class _VaryingVariable(NamedTuple):
-    """A variable that differs between replicates, with the tables that total it."""
-
-    in_full_sample: Array
-    gaps: Array | None  # The rows that can differ, or None if all can.
-    tables: list[_GapsInTable]
-
-
-class _Answers(NamedTuple):
-    """The sums of a table's columns over the rows that are the same in every replicate."""
-
-    columns: list[int]
-    sums: CellSums
-
-
-class _TableSums:
-    """It gives the totals of some tables in a completed block."""
-
-    def __init__(self, tables: Sequence[TotalsTable], data: FullSample) -> None:
-        self._tables = tables
-        self._variables: dict[str, _VaryingVariable] = {}
-        self._answers: dict[TotalsTable, _Answers] = {}
-        for table in tables:
-            self._add(table, data)
-        cell_count = sum(table.cells.count * len(table.keys) for table in tables)
-        self.bytes_per_replicate = 8.0 * cell_count + 24.0 * data.sample.size
-        self.bytes_per_replicate += sum(a.sums.bytes_per_replicate for a in self._answers.values())
-
-    def _add(self, table: TotalsTable, data: FullSample) -> None:
-        """Split each of a table's columns into its answers and its gaps."""
+    def _split(self, table: TotalsTable, start: int, data: FullSample) -> "_TableSums":
+        """Hand the gaps of a table's columns to the steps, and return the sums of the rest."""
         cells = table.cells
-        gaps_of_column: dict[int, Array | None] = {}
+        left_out: dict[int, Array | None] = {}  # For each column that has answers, its gaps.
         for key, column in table.keys.items():
             if not isinstance(key, VariableKey) or key.name not in data.completed:
-                gaps_of_column[column] = None
+                left_out[column] = None
                 continue
-            is_gap = _rows_that_can_differ(key.name, data)
-            if key.name not in self._variables:
-                gaps = None if is_gap is None else np.flatnonzero(is_gap)
-                values = data.completed[key.name].values
-                self._variables[key.name] = _VaryingVariable(values, gaps, [])
-            gap_cells = cells if is_gap is None else _gaps_by_cell(is_gap, cells)
-            self._variables[key.name].tables.append(_GapsInTable(table, column, gap_cells))
-            if is_gap is not None:
-                gaps_of_column[column] = is_gap
+            if key.name not in self._steps:
+                self._steps[key.name] = _SumOfGaps(key.name, data, self._place_count)
+            step = self._steps[key.name]
+            step.add_cells(cells, start + column * cells.count)
+            if step.is_gap is not None:
+                left_out[column] = step.is_gap
 
         def without_gaps(entries: Array) -> list[Array]:
             features = table.features(entries)
             rows = cells.rows[entries]
             return [
                 features[column] if is_gap is None else np.where(is_gap[rows], 0, features[column])
-                for column, is_gap in gaps_of_column.items()
+                for column, is_gap in left_out.items()
             ]
 
-        if gaps_of_column:
-            sums = CellSums(cells.rows, cells.cells, cells.count, without_gaps, None)
-            self._answers[table] = _Answers(list(gaps_of_column), sums)
+        answers = None
+        if left_out:
+            answers = CellSums(cells.rows, cells.cells, cells.count, without_gaps, None)
+        return _TableSums(start, (len(table.keys), cells.count), list(left_out), answers)
 
-    def totals(self, completed: CompletedBlock) -> dict[TotalsTable, Array]:
-        """Return each table's totals (replicates, columns, cells), NaN where a value is missing."""
-        block = completed.block
-        totals = {
-            table: np.zeros((block.size, len(table.keys), table.cells.count))
-            for table in self._tables
-        }
-        for table, answers in self._answers.items():
-            totals[table][:, answers.columns] = block.totals(answers.sums).swapaxes(1, 2)
 
-        for name, variable in self._variables.items():
-            weights = block.weights
-            values = completed.values.get(name, variable.in_full_sample)
-            if variable.gaps is not None:
-                weights = weights.take(variable.gaps, axis=-1)
-                values = values.take(variable.gaps, axis=-1)
-            weighted = weights * values
-            for table, column, cells in variable.tables:
-                totals[table][:, column] += cells.sums(cells.pick(weighted))
-        return totals
+class _SumOfGaps(ChainStep):
+    """It totals the gaps of one variable in each table that has it."""
+
+    outputs = (GAP_TOTALS,)
+
+    def __init__(self, name: str, data: FullSample, place_count: int) -> None:
+        self.name = name
+        self.varying_inputs = (name, GAP_TOTALS)
+        self.is_gap = _rows_that_can_differ(name, data)
+        self._gaps = None if self.is_gap is None else np.flatnonzero(self.is_gap)
+        self._place_count = place_count
+        # By the place of a column's first cell. The "rows" are places among the variable's gaps.
+        self._gaps_by_cell: dict[int, Partition] = {}
+
+    def add_cells(self, cells: Partition, first_place: int) -> None:
+        """Have the gaps totalled in some cells, whose totals stand from a place on."""
+        if self.is_gap is not None:
+            entries = np.flatnonzero(self.is_gap.take(cells.rows))
+            place_of_row = np.cumsum(self.is_gap) - 1
+            cells = Partition(place_of_row[cells.rows[entries]], cells.cells[entries], cells.count)
+        self._gaps_by_cell[first_place] = cells
+
+    def apply(self, state: ChainState) -> StepOutput:
+        """Write its totals beside those of the earlier variables. A missing value gives NaN."""
+        totals = state.values.get(GAP_TOTALS)
+        if totals is None:
+            totals = np.zeros((state.block.size, self._place_count))
+        weights = state.block.weights
+        values = state.values[self.name]
+        if self._gaps is not None:
+            weights = weights.take(self._gaps, axis=-1)
+            values = values.take(self._gaps, axis=-1)
+        weighted = weights * values
+        for first, cells in self._gaps_by_cell.items():
+            totals[:, first : first + cells.count] = cells.sums(cells.pick(weighted))
+        return StepOutput({GAP_TOTALS: totals})
 
 
 def _rows_that_can_differ(name: str, data: FullSample) -> Array | None:
@@ -165,8 +145,54 @@ def _rows_that_can_differ(name: str, data: FullSample) -> Array | None:
     return imputed.status.gaps[name]
 
 
-def _gaps_by_cell(is_gap: Array, cells: Partition) -> Partition:
-    """Return the gaps that lie in each cell, by their places among all gaps."""
-    entries = np.flatnonzero(is_gap.take(cells.rows))
-    place_of_row = np.cumsum(is_gap) - 1
-    return Partition(place_of_row[cells.rows[entries]], cells.cells[entries], cells.count)
+class _TableSums(NamedTuple):
+    """Where a table's gaps stand in `GAP_TOTALS`, and the sums of its answers."""
+
+    start: int
+    shape: tuple[int, int]  # columns × cells
+    columns_with_answers: list[int]
+    answers: CellSums | None
+
+    @property
+    def bytes_per_replicate(self) -> float:
+        """The memory that the answers' sums take."""
+        return 0 if self.answers is None else self.answers.bytes_per_replicate
+
+    def totals(self, completed: CompletedBlock) -> Array:
+        """Return the totals of its answers and its gaps together: (replicates, columns, cells)."""
+        totals = np.zeros((completed.block.size, *self.shape))
+        if GAP_TOTALS in completed.values:
+            places = slice(self.start, self.start + totals[0].size)
+            totals += completed.values[GAP_TOTALS][:, places].reshape(totals.shape)
+        if self.answers is not None:
+            of_answers = completed.block.totals(self.answers)
+            totals[:, self.columns_with_answers] += of_answers.swapaxes(1, 2)
+        return totals
+
+
+class FromReimputedTotals:
+    """It computes a function of totals from the sums of its table."""
+
+    needs_row_weights = True
+
+    @staticmethod
+    def applies(estimand: Estimand) -> bool:
+        """Say whether it totals variables as they are, in fixed domains of one completed sample."""
+        statistic = estimand.statistic
+        if not statistic.function_of_totals or isinstance(statistic, Count):
+            return False
+        return not estimand.domains.varies and all(each.ndim == 1 for each in estimand.values)
+
+    def __init__(
+        self, estimand: Estimand, place: PlaceInTable, sums: _TableSums, bytes_of_tables: float
+    ) -> None:
+        assert isinstance(estimand.statistic, Total)
+        self.estimand = estimand
+        self.statistic = estimand.statistic
+        self.place = place
+        self.sums = sums
+        self.bytes_per_replicate = 32.0 * estimand.size + bytes_of_tables
+
+    def __call__(self, completed: CompletedBlock) -> Array:
+        of_table = completed.once(self.place.table, partial(self.sums.totals, completed))
+        return self.estimand.to_rows(self.statistic.combine(self.place.totals(of_table)))
