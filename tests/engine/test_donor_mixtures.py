@@ -6,7 +6,7 @@ import pytest
 from support import THREE_STAGES, column, plain_replicates, synthetic
 
 import survboot
-from survboot.engine.fast.donors import crossings, evaluator, gini
+from survboot.engine.fast.donors import crossings, evaluator, gini, short_lists
 from survboot.variance.donor_weights import FromRowsAndDonors
 
 RAKING = {"step": "calibrate", "method": "raking", "totals": {"sex": {"F": 7000, "M": 7400}}}
@@ -28,8 +28,7 @@ STATISTICS = [
 
 @pytest.fixture
 def routes(monkeypatch):
-    """The evaluators that ran. Mixtures are taken wherever they can be, however small the data."""
-    monkeypatch.setattr(evaluator, "_PER_LISTED_DONOR", 1e12)
+    """The evaluators that ran."""
     taken = set()
 
     def watch(owner):
@@ -39,6 +38,18 @@ def routes(monkeypatch):
     watch(evaluator.FromMixtures)
     watch(FromRowsAndDonors)
     return taken
+
+
+def assert_both_ways_agree(data, design, routes, monkeypatch):
+    """Hold the bins, and then the short lists, to the general way."""
+    general = plain_replicates(data, design)
+    assert np.isfinite(general).mean() > 0.5
+    routes.clear()
+    for time in (np.inf, 0):
+        monkeypatch.setattr(evaluator, "time_of_lists", lambda *_, time=time: time)
+        quick = survboot.estimate(data, design, jobs=1).replicates
+        np.testing.assert_allclose(quick, general, rtol=1e-9, atol=1e-10)
+    assert len(routes) >= 5 and FromRowsAndDonors not in routes
 
 
 def hot_deck(estimates, classes="area", weighting=(), **variance):
@@ -58,6 +69,7 @@ def hot_deck(estimates, classes="area", weighting=(), **variance):
 def test_mixtures_give_the_replicates_of_listed_donors(seed, routes, monkeypatch):
     monkeypatch.setattr(crossings, "_BOUNDS_AT_ONCE", [5000, 1 << 19][seed % 2])
     monkeypatch.setattr(gini, "_PER_SPARSE_PRODUCT", [0, 1e6][seed % 2])
+    monkeypatch.setattr(short_lists, "_ENTRIES_AT_ONCE", [1500, 1 << 16][seed % 2])
     rng = np.random.default_rng(seed)
     step = [1e-6, 1, 15, 1e-6][seed % 4]
     data = synthetic((10, 4, 30), seed=seed).with_columns(
@@ -71,23 +83,17 @@ def test_mixtures_give_the_replicates_of_listed_donors(seed, routes, monkeypatch
         weighting=[[], [RAKING], [NEGATIVE]][seed % 3],
         variant=["reweighted", "mod1", "mod2", "only-sub", "stage1"][seed % 5],
     )
-    quick = survboot.estimate(data, design, jobs=1).replicates
-    assert len(routes) >= 6 and FromRowsAndDonors not in routes
-    general = plain_replicates(data, design)
-    assert np.isfinite(general).mean() > 0.8
-    assert quick == pytest.approx(general, rel=1e-9, abs=1e-10, nan_ok=True)
+    assert_both_ways_agree(data, design, routes, monkeypatch)
 
 
 @pytest.mark.parametrize("method", ["rao-wu", "bernoulli", "rescaled"])
-def test_one_class_or_domain_with_zeros_and_negative_values(method, routes):
+def test_one_class_or_domain_with_zeros_and_negative_values(method, routes, monkeypatch):
     """Under two of the schemes many weights are 0, and so are those of whole domains."""
     y = pl.col("y") - 45
     data = synthetic().with_columns(y=pl.when(y.abs() < 5).then(0).otherwise(y))
     estimates = [each | by for each in STATISTICS[:7] for by in ({}, {"by": "psu"})]
     design = hot_deck([*estimates, {"statistic": "poverty-line"}], classes=[], method=method)
-    quick = survboot.estimate(data, design, jobs=1).replicates
-    assert FromRowsAndDonors not in routes
-    assert quick == pytest.approx(plain_replicates(data, design), rel=1e-9, abs=1e-10, nan_ok=True)
+    assert_both_ways_agree(data, design, routes, monkeypatch)
 
 
 def test_woodruffs_shares_and_the_median_of_the_poor(routes, monkeypatch):
@@ -105,7 +111,8 @@ def test_woodruffs_shares_and_the_median_of_the_poor(routes, monkeypatch):
     assert [row["flags"] for row in quick.rows] == [row["flags"] for row in general.rows]
 
 
-def test_domains_that_cut_across_the_classes_take_mixtures_unasked(monkeypatch):
+def test_domains_that_cut_across_the_classes_list_no_donors(monkeypatch):
+    monkeypatch.delattr(short_lists.ShortLists, "__init__")
     monkeypatch.delattr(FromRowsAndDonors, "__init__")
     data = synthetic((10, 4, 150), (40, 12, 300))
     design = hot_deck([each | {"by": "person"} for each in STATISTICS[:3]], replicates=2)

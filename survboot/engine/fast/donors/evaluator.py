@@ -9,8 +9,9 @@ from survboot.arrays import Array
 from survboot.arrays.cell_sums import SharedSums
 from survboot.arrays.solve import divide
 from survboot.engine.fast.donors.crossings import CrossingSearch, time_of_search
-from survboot.engine.fast.donors.gini import GiniOfMixtures, time_of_gini
+from survboot.engine.fast.donors.gini import BinnedGini, time_of_gini
 from survboot.engine.fast.donors.mixtures import MixedDomains, Mixtures
+from survboot.engine.fast.donors.short_lists import ShortLists, time_of_lists
 from survboot.engine.fast.donors.tables import DonorTables, UnitGains
 from survboot.engine.fast.refitting import Refitting
 from survboot.engine.fast.window import FromWindow
@@ -24,9 +25,8 @@ from survboot.statistics.moments import PopulationVariance
 from survboot.statistics.poverty import MedianOfPoor, PovertyGap, PovertyLine, PovertyRate
 from survboot.statistics.quantiles import QUANTILE_MARGIN, DistributionFunction, Quantile
 
-_PER_LISTED_DONOR = 20  # About how many nanoseconds the general way takes in each replicate.
 # Up to so many listed donors for each row, times the probabilities, a window is quicker.
-_MOST_FOR_WINDOW = 4
+_MOST_FOR_WINDOW = 6
 _BYTES_PER_ENTRY = 24.0
 
 
@@ -47,11 +47,6 @@ class FromMixtures:
         self.bytes_per_replicate = _BYTES_PER_ENTRY * entries + 32 * estimand.size
         self._prepare()
 
-    @staticmethod
-    def time(estimand: Estimand, domains: MixedDomains) -> float:
-        """Return about how many nanoseconds a replicate takes, beyond a pass over the rows."""
-        return 0
-
     def _prepare(self) -> None:
         """Lay out what is the same in all replicates."""
 
@@ -69,16 +64,16 @@ class FromMixtures:
 
 
 class _MixedQuantiles(FromMixtures):
-    @staticmethod
-    def time(estimand: Estimand, domains: MixedDomains) -> float:
-        probabilities = _probabilities(estimand)
-        if min(probabilities) <= QUANTILE_MARGIN:  # Any value at all would reach it.
-            return np.inf
-        return time_of_search(domains, len(probabilities))
+    """Quantiles, by whichever search is quicker."""
 
     def _prepare(self) -> None:
         self._shares = np.array(_probabilities(self.estimand)) - QUANTILE_MARGIN
-        self._search = CrossingSearch(self.domains, len(self._shares))
+        targets = len(self._shares)
+        self._search: CrossingSearch | ShortLists
+        if time_of_search(self.domains, targets) < time_of_lists(self.domains, targets):
+            self._search = CrossingSearch(self.domains, targets)
+        else:
+            self._search = ShortLists(self.domains)
         self.bytes_per_replicate += self._search.bytes_per_replicate
 
     def _by_domain(self, mixtures: Mixtures, completed: CompletedBlock) -> Array:
@@ -196,15 +191,17 @@ class _MixedVariance(FromMixtures):
 
 
 class _MixedGini(FromMixtures):
-    @staticmethod
-    def time(estimand: Estimand, domains: MixedDomains) -> float:
-        return time_of_gini(domains)
+    """The Gini coefficient, by whichever way is quicker."""
 
     def _prepare(self) -> None:
-        self._gini = GiniOfMixtures(self.domains)
+        self._way: BinnedGini | ShortLists
+        if time_of_gini(self.domains) < time_of_lists(self.domains):
+            self._way = BinnedGini(self.domains)
+        else:
+            self._way = ShortLists(self.domains)
 
     def _by_domain(self, mixtures: Mixtures, completed: CompletedBlock) -> Array:
-        return self._gini(mixtures)[..., None]
+        return self._way.gini(mixtures)[..., None]
 
 
 _ROUTES: dict[type, type[FromMixtures]] = {
@@ -225,13 +222,14 @@ def from_mixtures(
     shared: SharedSums,
     evaluator_of: Callable[[Estimand], Evaluator],
 ) -> Evaluator | None:
-    """Return the route of an estimand whose donors are reweighted, or None if it would not pay.
+    """Return the route of an estimand whose donors are reweighted, or None if this is not one for it.
 
-    It does not where few donors serve several domains, as when the classes lie within the domains.
-    `evaluator_of` gives what computes a threshold.
+    It leaves the counts of levels to `FromTotals`, and a few quantiles in a few large domains to
+    `FromWindow`. `evaluator_of` gives what computes a threshold.
     """
     routes = [route for kind, route in _ROUTES.items() if isinstance(estimand.statistic, kind)]
-    if not routes:
+    # Any value at all would reach a probability within the margin.
+    if not routes or min(_probabilities(estimand)) <= QUANTILE_MARGIN:
         return None
     fit, refitter = refitting.ask_for_fit(estimand.name)
     pairs = GapPairs(refitter.classes, estimand.cells)
@@ -243,8 +241,6 @@ def from_mixtures(
     make_tables = partial(DonorTables, refitter, estimand.completed[0])
     tables = shared.once((refitter, DonorTables), make_tables)
     domains = MixedDomains(tables, estimand.cells, pairs)
-    if routes[0].time(estimand, domains) > _PER_LISTED_DONOR * listed:
-        return None
     threshold = evaluator_of(estimand.threshold) if estimand.threshold else None
     return routes[0](estimand, fit, domains, threshold)
 

@@ -20,21 +20,22 @@ from typing import NamedTuple
 import numpy as np
 
 from survboot.arrays import Array
-from survboot.arrays.partition import ranges, spans_of
+from survboot.arrays.partition import Partition, ranges, spans_of
 from survboot.arrays.solve import divide
 from survboot.engine.fast.donors.mixtures import MixedDomains, Mixtures
 from survboot.engine.fast.donors.places import Places
 
-_NEIGHBOURS_AT_ONCE = 1 << 20
+_NEIGHBOURS_AT_ONCE = 1 << 16
 _MOST_NEIGHBOURS_PER_PLACE = 24  # on average, which bounds the memory
 
 # Rough times in nanoseconds, by which the bins are sized.
 _PER_REPLICATE = 400_000
-_PER_TABLE_ENTRY = 4
-_PER_DENSE_ENTRY = 1.0
-_PER_DENSE_PRODUCT = 0.03
+_PER_TABLE_ENTRY = 1.5
+_PER_PAIR_OF_SOURCES = 5
+_PER_DENSE_ENTRY = 0.5
+_PER_DENSE_PRODUCT = 0.04
 _PER_SPARSE_PRODUCT = 0.2
-_PER_NEIGHBOUR = 3
+_PER_NEIGHBOUR = 4
 
 
 class _Layout(NamedTuple):
@@ -74,7 +75,7 @@ def _layouts(domains: MixedDomains) -> tuple[_Layout, _Layout]:
 def time_of_gini(domains: MixedDomains) -> float:
     """Return about how many nanoseconds a replicate takes."""
     sources = domains.tables.donors.cells.count
-    mixing = (_PER_DENSE_PRODUCT * domains.cells.count + _PER_TABLE_ENTRY) * sources**2
+    mixing = (_PER_DENSE_PRODUCT * domains.cells.count + _PER_PAIR_OF_SOURCES) * sources**2
     return _PER_REPLICATE + mixing + sum(layout.time for layout in _layouts(domains))
 
 
@@ -87,8 +88,6 @@ class _Excesses:
         """`wanted` is a mask (sets × sources). An `origin` amid the values saves digits."""
         self._is_dense = layout.is_dense
         self._wanted = wanted
-        self._starts = np.append(sets.cells.starts, len(sets.cells)).astype(np.int32)
-        self._from_origin = sets.values - origin
 
         # Slots number all donors in order of value. Each i stands before the donors of its value.
         places = np.flatnonzero(donors.ranks >= 0)
@@ -100,8 +99,13 @@ class _Excesses:
         self._before_edges = np.ascontiguousarray(before_edges.T, np.intp)
 
         slot = donors.ranks[places].searchsorted(sets.ranks)
-        self._edge = ((slot + width // 2) // width).astype(np.int32)
-        slot_of_edge = np.minimum(self._edge * np.intp(width), len(places))
+        edge = (slot + width // 2) // width
+        self._by_edge = Partition(np.arange(len(edge)), edge, len(self._before_edges))
+        self._starts = np.append(self._by_edge.starts, len(edge)).astype(np.int32)
+        self._set = self._by_edge.pick(sets.cells.cells).astype(np.int32)
+        self._from_origin = self._by_edge.pick(sets.values) - origin
+
+        slot_of_edge = np.minimum(edge * width, len(places))
         first = np.minimum(slot, slot_of_edge)
         between = np.abs(slot - slot_of_edge)
         self._list_neighbours(sets, donors, places, first, between, width)
@@ -136,9 +140,10 @@ class _Excesses:
         `weights` runs over the sets' places. The others run over the donors' places, and hold g and
         the running sums of g and of g (y − origin).
         """
-        excess = self._at_edges(weights * self._from_origin, weight_up_to)
-        excess -= self._at_edges(weights, amount_up_to)
-        for span in spans_of(len(self._pair), 1 << 16):
+        by_edge = self._by_edge.pick(weights)
+        excess = self._at_edges(by_edge * self._from_origin, weight_up_to)
+        excess -= self._at_edges(by_edge, amount_up_to)
+        for span in spans_of(len(self._pair), _NEIGHBOURS_AT_ONCE):
             part = slice(span.start, span.stop)
             terms = weights.take(self._i[part])
             terms *= gains.take(self._j[part])
@@ -148,15 +153,15 @@ class _Excesses:
 
     def _at_edges(self, factors: Array, running: Array) -> Array:
         """Return Σ factor × a source's running sum at i's edge, over each set: (sets × sources)."""
-        from scipy.sparse import csr_array
+        from scipy.sparse import csc_array
 
         shape = (len(self._wanted), len(self._before_edges))
-        by_edge = csr_array((factors, self._edge, self._starts), shape=shape)
+        by_edge = csc_array((factors, self._set, self._starts), shape=shape)
         tables = running.take(self._before_edges)
-        return np.asarray((by_edge.toarray() if self._is_dense else by_edge) @ tables)
+        return np.ascontiguousarray((by_edge.toarray() if self._is_dense else by_edge) @ tables)
 
 
-class GiniOfMixtures:
+class BinnedGini:
     """It computes the Gini coefficients of some domains, one replicate after another."""
 
     def __init__(self, domains: MixedDomains) -> None:
@@ -173,7 +178,7 @@ class GiniOfMixtures:
         self._of_rows = _Excesses(domains.own, donors, self._has_pair, of_rows, self._origin)
         self._of_sources = _Excesses(donors, donors, self._times > 0, of_sources, self._origin)
 
-    def __call__(self, mixtures: Mixtures) -> Array:
+    def gini(self, mixtures: Mixtures) -> Array:
         """Return the coefficients (replicates × domains)."""
         domains = self.domains
         own = domains.own

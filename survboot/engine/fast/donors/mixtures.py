@@ -106,7 +106,7 @@ class Mixtures:
 
     def total_weight(self) -> Array:
         """Return the domains' weights, to which the donors' gains add nothing."""
-        return self.running_weight.take(self.domains.own.ends, axis=1)
+        return self.domains.own.cells.sums(self.own_weights)
 
     def total_amount(self) -> Array:
         """Return Σ w y over the domains' rows and donors."""
