@@ -78,7 +78,8 @@ class CrossingSearch:
         donors = domains.tables.donors
         distinct = domains.tables.distinct
         places = np.flatnonzero(donors.ranks >= 0)
-        without_donor = np.setdiff1d(domains.own.ranks, donors.ranks)
+        donors_of_rank = np.bincount(donors.ranks[places], minlength=len(distinct))
+        without_donor = np.flatnonzero(donors_of_rank == 0)
         ranks = np.append(donors.ranks[places], without_donor)
         places = np.append(places, np.zeros_like(without_donor))  # Place 0 is empty.
         order = np.argsort(ranks, kind="stable")

@@ -222,7 +222,7 @@ def from_mixtures(
     shared: SharedSums,
     evaluator_of: Callable[[Estimand], Evaluator],
 ) -> Evaluator | None:
-    """Return the route of an estimand whose donors are reweighted, or None if this is not one for it.
+    """Return the route of an estimand whose donors are reweighted, or None if it has another.
 
     It leaves the counts of levels to `FromTotals`, and a few quantiles in a few large domains to
     `FromWindow`. `evaluator_of` gives what computes a threshold.

@@ -30,7 +30,7 @@ _MOST_NEIGHBOURS_PER_PLACE = 24  # on average, which bounds the memory
 
 # Rough times in nanoseconds, by which the bins are sized.
 _PER_REPLICATE = 400_000
-_PER_TABLE_ENTRY = 1.5
+_PER_TABLE_ENTRY = 2
 _PER_PAIR_OF_SOURCES = 5
 _PER_DENSE_ENTRY = 0.5
 _PER_DENSE_PRODUCT = 0.04

@@ -54,11 +54,12 @@ class MixedDomains:
     def cuts(self, cut_of_domain: Array) -> Cuts:
         """Return the look-ups for cuts that are numbered from 0."""
         cut_of_domain = np.broadcast_to(cut_of_domain, self.cells.count)
+        count = int(cut_of_domain.max()) + 1
         sources = self.tables.donors.cells.count
         lookup_of_pair, keys = renumber_pairs(
-            cut_of_domain[self.pairs.cells], cut_of_domain.max() + 1, self.source_of_pair, sources
+            self.source_of_pair, sources, cut_of_domain[self.pairs.cells], count
         )
-        return Cuts(cut_of_domain, keys // sources, keys % sources, lookup_of_pair)
+        return Cuts(cut_of_domain, keys % count, keys // count, lookup_of_pair)
 
     def gap_weights(self, block: Block, refit: Refit) -> Array:
         """Return M* (replicates × pairs). Gaps whose fit did not change count for nothing."""
