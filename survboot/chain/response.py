@@ -82,7 +82,7 @@ class ItemResponse:
         self._weights = data.weights
         if given.per:
             # A unit counts if any of its rows does, and weighs the mean of their weights.
-            self.units = Units(given.per, f"{self.key}.per", data.stages, data.columns)
+            self.units = Units.shared(given.per, f"{self.key}.per", data.stages, data.columns)
             self.has_weight = self.units.reduce(np.logical_or, data.has_weight)
             self._sample = replace(data.sample, weights=self.units.mean(data.sample.weights))
             self._weights = self.units.mean(data.weights)

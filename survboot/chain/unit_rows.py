@@ -23,7 +23,7 @@ def first_rows_of_units(
     """
     columns = data.columns
     has_weight = data.has_weight
-    units = Units(per, key, data.stages, columns)
+    units = Units.shared(per, key, data.stages, columns)
 
     remedy = "Make one value for the unit under `derive`, such as {mean: …, per: …}."
     units.require_equal(domain.astype(float), has_weight, f"{key}: the domain", columns, remedy)

@@ -1,8 +1,8 @@
 """The columns of a table as checked arrays, for its rows or for a selection of them."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from copy import copy
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import polars as pl
@@ -60,6 +60,7 @@ class Columns:
         derived_types: For each derived text that takes the values of an Enum, or of a column of
             dates or times, that column's type.
         crossed: For some lists of columns, the cells that were last formed from them.
+        units: For some values of `per`, the units that were formed from them.
     """
 
     def __init__(self, table: Table, wave: str | None = None) -> None:
@@ -71,6 +72,7 @@ class Columns:
         self.causes: dict[str, Coded] = {}
         self.derived_types: dict[str, pl.DataType] = {}
         self.crossed: dict[tuple[str, ...], list[CrossedColumns]] = {}
+        self.units: dict[Hashable, Any] = {}
         # Selections read the table through the view of all its rows, so that it is parsed once.
         self._whole_table = self
         self._added: dict[str, pl.Series] = {}
@@ -103,6 +105,7 @@ class Columns:
         view.causes = dict(self.causes)
         view.derived_types = dict(self.derived_types)
         view.crossed = {}
+        view.units = {}
         view._added = dict(self._added)
         view._blanked = dict(self._blanked)
         view._numbers = dict(self._numbers)
@@ -132,6 +135,7 @@ class Columns:
     def release(self, names: Iterable[str]) -> None:
         """Free the arrays of some columns. They are read again if they are asked for."""
         self.crossed = {}
+        self.units = {}
         for name in names:
             self._numbers.pop(name, None)
             self._codes.pop(name, None)

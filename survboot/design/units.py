@@ -94,6 +94,17 @@ class Units:
         self.of_row, self.count = unit_codes(per, key, stages, columns, rows)
         self._partition = Partition(rows, self.of_row, self.count)
 
+    @classmethod
+    def shared(
+        cls, per: Sequence[str], key: str, stages: Sequence[Stage], columns: Columns
+    ) -> "Units":
+        """Return the units, which all entries and requests with this `per` form only once."""
+        identity = (tuple(per), *((stage.strata, stage.id) for stage in stages))
+        if identity not in columns.units:
+            columns.units[identity] = cls(per, key, stages, columns)
+        units: Units = columns.units[identity]
+        return units
+
     @cached
     def _layers(self) -> Layers | None:
         if self._partition.sizes.max() > _MOST_LAYERS:
