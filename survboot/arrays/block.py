@@ -251,9 +251,16 @@ class Block:
         categories_at = None if table is None else self.fetch_categories(table)
         category_count = count_categories(table)
         return [
-            cell_sums.by_rows(self.size, self.fetch(kind), categories_at, category_count)
+            cell_sums.by_rows(self.size, self._fetch_for_sums(kind), categories_at, category_count)
             for kind in kinds
         ]
+
+    def _fetch_for_sums(self, kind: Multiplier) -> Fetch:
+        """Do what `fetch` does, but pick the ratios from `ratio` if that has been formed anyway."""
+        formed = self._remembered.get(("scaled", len(self._scalings)))
+        if kind != "ratio" or formed is None or not self.is_weighted_by_cell:
+            return self.fetch(kind)
+        return lambda rows: np.moveaxis(formed.take(rows, axis=1), 0, -1)
 
     def totals(self, cell_sums: CellSums) -> Array:
         """Return Σ ratio × feature as (replicates, cells, features), in an array free to change."""

@@ -27,6 +27,7 @@ from survboot.weighting.unreachable import proves_unreachable
 _LEAST_CELLS = 1000  # in a batch; with fewer, this route saves nothing
 _LEAST_CELLS_PER_COLUMN = 4  # in a part; with fewer, replicates lie far from the full sample
 _AIM = TOLERANCE / 2  # so that rounding cannot make `newton.py` judge otherwise
+_AIM_OF_COPY = 1e-3  # about as near as a thinned copy comes to the real equations
 _MOST_STEPS = 16
 _MOST_HALVINGS = 4  # in a row
 _LEAST_RUNS_PER_COLUMN = 16  # with fewer, a thinned copy is too rough to be of use
@@ -34,15 +35,15 @@ _SAFE_CHANGE_IN_U = 1e-8  # from a solution, a step that moves no u further than
 _CERTAIN_MISFIT = 1e-12  # a step that is bound to end at this misfit needs no check
 _ROUNDING = 1e-15
 # With more pairs than this for each column of a tile, the Hessian is the main cost of a step. It is
-# then kept for as long as each step cuts the misfit to the given share.
+# then kept once the misfit is below the given share, while each step cuts it to that share.
 _FEW_PAIRS_PER_COLUMN = 2
 _GOOD_PROGRESS = 0.05
 
 
 class _Fit(NamedTuple):
-    """How well some λ meets the totals. The first two are (parts, columns, replicates)."""
+    """The sums at some λ. The first two are (parts, columns, replicates)."""
 
-    shortfall: Array  # t − Σ w g x
+    reached: Array  # Σ w g x
     sizes: Array  # |Σ w g |x||, which is never above the scale of the misfit in `newton.py`
     hessian: Array | None  # (parts, replicates, columns, columns), if it was asked for
 
@@ -65,7 +66,7 @@ class _Iterated(NamedTuple):
 class WarmStart:
     """The equations of a batch of parts, with `totals` and the full sample's λ by part and column.
 
-    `is_cut_off` says whether g must be cut off at limits.
+    `is_cut_off` says whether g must be cut off at limits. The steps end at the misfit `aim`.
     """
 
     @staticmethod
@@ -81,11 +82,13 @@ class WarmStart:
         distance: Distance,
         is_cut_off: bool,
         start: Array,
+        aim: float = _AIM,
     ) -> None:
         self._totals = totals[..., None]
         self._distance = distance
         self._is_cut_off = is_cut_off
         self._is_linear = distance.curvature == 0 and not is_cut_off
+        self._aim = aim
         self._start = start[..., None]
         self._tiles = tiles_of(batch)
         self._largest_x = np.maximum(batch.matrix.max(axis=2), -batch.matrix.min(axis=2))[..., None]
@@ -98,7 +101,7 @@ class WarmStart:
         has_many_runs = cells >= RUN * max(_LEAST_RUNS_PER_COLUMN * columns, _LEAST_CELLS / 4)
         if parts == 1 and has_many_runs and not self._is_linear:
             copy = thinned(batch, self._tiles)
-            self._thinned = WarmStart(copy, totals, distance, is_cut_off, start)
+            self._thinned = WarmStart(copy, totals, distance, is_cut_off, start, _AIM_OF_COPY)
 
     # A step that overshoots may overflow. It is then no improvement, and is halved.
     @np.errstate(over="ignore", invalid="ignore")
@@ -120,7 +123,7 @@ class WarmStart:
         if rough is not None:
             start = np.where(rough.solved[:, None], rough.lagrange, start)
             failed |= self._without_solution(tiles, rough, is_regular)
-        ended = self._iterate(tiles, limits_on_u, start, is_regular & ~failed)
+        ended = self._iterate(tiles, self._totals, limits_on_u, start, is_regular & ~failed)
         failed |= self._without_solution(tiles, ended, is_regular & ~failed)
 
         for tile in tiles:
@@ -139,7 +142,15 @@ class WarmStart:
             return None
         weights = CellWeights.of_cells(np.concatenate([tile.weights_of_runs() for tile in tiles]))
         own_tiles = [WeightedTile(tile, weights) for tile in copy._tiles]
-        return copy._iterate(own_tiles, limits_on_u, self._start, among)
+        totals = self._totals
+        if not self._hessian_is_cheap:
+            # Then the cells of a run differ in many columns. So the copy's totals take up its
+            # error at the start, which costs a pass and saves a Hessian.
+            start = np.repeat(self._start, among.shape[1], axis=2)
+            reached = self._fit(tiles, start, limits_on_u, needs_hessian=False).reached
+            reached_by_copy = copy._fit(own_tiles, start, limits_on_u, needs_hessian=False).reached
+            totals = totals + reached_by_copy - reached
+        return copy._iterate(own_tiles, totals, limits_on_u, self._start, among)
 
     def _without_solution(self, tiles: list[WeightedTile], ended: _Iterated, among: Array) -> Array:
         """Mark those unsolved systems in a mask whose totals are surely beyond the `bounds`."""
@@ -171,7 +182,12 @@ class WarmStart:
         return is_regular
 
     def _iterate(
-        self, tiles: list[WeightedTile], limits_on_u: CalibrationLimits, start: Array, among: Array
+        self,
+        tiles: list[WeightedTile],
+        totals: Array,
+        limits_on_u: CalibrationLimits,
+        start: Array,
+        among: Array,
     ) -> _Iterated:
         """Take Newton's steps from a `start`, in the systems of a mask (parts × replicates)."""
         step = np.zeros((*start.shape[:2], among.shape[1]))
@@ -186,10 +202,11 @@ class WarmStart:
             fit = self._fit(tiles, trial, limits_on_u, needs_hessian)
             if fit.hessian is not None:
                 factorised = Factorised(fit.hessian)
-            newton_step = factorised.solve(fit.shortfall.swapaxes(1, 2)).swapaxes(1, 2)
+            shortfall = totals - fit.reached
+            newton_step = factorised.solve(shortfall.swapaxes(1, 2)).swapaxes(1, 2)
 
             # A system that improved goes on by Newton's step. Any other halves its last step.
-            shares = _shares(fit.shortfall, fit.sizes)
+            shares = _shares(shortfall, fit.sizes)
             misfit = np.abs(shares).max(axis=1)
             best_misfit = np.abs(best_shares).max(axis=1)
             improved = goes_on & (misfit < best_misfit)
@@ -200,8 +217,8 @@ class WarmStart:
             step = np.where(improved[:, None], newton_step, step / 2)
 
             change_in_u = (np.abs(step) * self._largest_x).sum(axis=1)  # no u moves further
-            is_certain = self._misfit_after(fit, step, change_in_u) <= _CERTAIN_MISFIT
-            ends = improved & (is_certain | (misfit <= _AIM))
+            is_certain = self._misfit_after(fit, totals, step, change_in_u) <= _CERTAIN_MISFIT
+            ends = improved & (is_certain | (misfit <= self._aim))
             takes_last_step = ends & (is_certain | (change_in_u <= _SAFE_CHANGE_IN_U))
             lagrange += np.where(takes_last_step[:, None], step, 0)
             solved |= ends
@@ -212,18 +229,19 @@ class WarmStart:
                 goes_on &= ~is_slow
             if not goes_on.any():
                 break
-            needs_hessian = self._hessian_is_cheap or is_slow[goes_on].any()
+            is_far = is_slow | (misfit > _GOOD_PROGRESS)
+            needs_hessian = self._hessian_is_cheap or is_far[goes_on].any()
         return _Iterated(lagrange, solved, best_shares)
 
-    def _misfit_after(self, fit: _Fit, step: Array, change_in_u: Array) -> Array:
+    def _misfit_after(self, fit: _Fit, totals: Array, step: Array, change_in_u: Array) -> Array:
         """Bound each system's misfit after a step, by Taylor's theorem, where g is smooth."""
         if fit.hessian is None or self._is_cut_off:
             return np.full(change_in_u.shape, np.inf)
-        first_order = fit.shortfall - np.einsum("prij,pjr->pir", fit.hessian, step)
+        first_order = totals - fit.reached - np.einsum("prij,pjr->pir", fit.hessian, step)
         remainder = self._distance.curvature * change_in_u**2 / 2 + _ROUNDING * change_in_u
         shortfall = np.abs(first_order) + remainder[:, None] * fit.sizes
         # A long step changes the sizes, but those of a solution are never below the totals.
-        sizes = np.abs(self._totals) if self._is_linear else fit.sizes
+        sizes = np.abs(totals) if self._is_linear else fit.sizes
         return _shares(shortfall, sizes).max(axis=1)
 
     def _fit(
@@ -251,7 +269,7 @@ class WarmStart:
         if triangles is not None:
             lower = np.ascontiguousarray(np.moveaxis(triangles, -1, 1))
             hessian = lower + np.tril(lower, -1).swapaxes(-1, -2)
-        return _Fit(self._totals - totals, np.abs(sizes), hessian)
+        return _Fit(totals, np.abs(sizes), hessian)
 
     def _g_in(
         self, tile: WeightedTile, lagrange: Array, limits_on_u: CalibrationLimits
