@@ -97,10 +97,10 @@ class Calibration(CellStep):
         self.cells_suffice = not settings.weight_bounds and self._first_order is None
         if self._solver.has_quick_route and has_small_cells(self):
             self.bytes_per_replicate += _BYTES_PER_ROW * len(self.cell_of_row)
-            limits_on_u = self._distance.limits_on_u()
-            self.in_place = CalibrationInPlace(
-                self._solver, self._cells, self.summed_weights, limits_on_u
-            )
+            self.works_in_place = not settings.weight_bounds
+        self._in_place = CalibrationInPlace(
+            self._solver, self._cells, self.summed_weights, self._distance.limits_on_u()
+        )
         self._kept: SolvedCalibration | None = None
 
     @property
@@ -139,6 +139,20 @@ class Calibration(CellStep):
         unsolved = solution.failed & self._is_small
         self._first_order.fill_in(new_ratio, ratio, cell_weights, unsolved)
         return StepOutcome(new_ratio, solution.failed_replicates(~self._is_small), unsolved)
+
+    def apply_in_place(self, ratios: Array) -> StepOutcome:
+        failed = self._in_place(ratios)
+        ratio = ratios.T
+        if self._first_order is None:
+            return StepOutcome(ratio, np.count_nonzero(failed, axis=1) > 0)
+
+        # The unsolved parts still have the ratios from before the step.
+        unsolved = failed & self._is_small
+        for replicate in np.flatnonzero(unsolved.any(axis=1)):
+            one = slice(replicate, replicate + 1)
+            cell_weights = self._cell_weights(ratio[one])
+            self._first_order.fill_in(ratio[one], ratio[one], cell_weights, unsolved[one])
+        return StepOutcome(ratio, np.count_nonzero(failed & ~unsolved, axis=1) > 0, unsolved)
 
     def multipliers(self, cell_weights: Array) -> tuple[Array, Array]:
         calibrated_cells = cell_weights[:, : self._cells.count]

@@ -28,7 +28,7 @@ class _SumsForLayout(NamedTuple):
     """For each step, what sums the weights of its cells in the blocks that have one layout."""
 
     layout: Layout | None
-    by_step: dict[int, CellSums]  # by the place of a step with large cells
+    by_step: dict[int, CellSums]  # by the place of each step that does not work in place
 
 
 class WeightingByCell:
@@ -39,10 +39,8 @@ class WeightingByCell:
 
     def __init__(self, applied: Sequence[AppliedStep], design_weights: Array) -> None:
         self.steps = _leading_cell_steps(applied)
-        self._small_cells = [
-            place for place, step in enumerate(self.steps) if has_small_cells(step)
-        ]
-        self.forms_ratios = bool(self._small_cells)
+        self._in_place = [place for place, step in enumerate(self.steps) if step.works_in_place]
+        self.forms_ratios = bool(self._in_place)
         self._applied = applied
         self._design_weights = design_weights
         self._latest_sums: _SumsForLayout | None = None
@@ -51,15 +49,19 @@ class WeightingByCell:
         """Return whether the step at a place, counted from 0, takes this route."""
         return place < len(self.steps)
 
-    def apply_step(self, place: int, block: Block, failed_at: Array) -> None:
-        """Apply one step to a block, and enter its number in `failed_at` where it fails first."""
+    def apply_step(
+        self, place: int, block: Block, failed_at: Array, unsolved: dict[int, Array]
+    ) -> None:
+        """Apply one step to a block. `Weighting.apply` says what the other two arguments take."""
         step = self.steps[place]
         full_ratio = self._applied[place].ratio_after
-        if step.in_place and place in self._small_cells:
-            ratios = block.form_ratios_by_row()
-            failed_at[step.in_place(ratios) & (failed_at == 0)] = place + 1
-            ratios[:, failed_at > 0] = full_ratio[:, None]
+        if step.works_in_place:
+            outcome = step.apply_in_place(block.form_ratios_by_row())
+            failed_at[outcome.failed & (failed_at == 0)] = place + 1
+            outcome.ratio[failed_at > 0] = full_ratio
             block.full_ratio = full_ratio
+            if outcome.unsolved is not None and outcome.unsolved.any():
+                unsolved[place + 1] = outcome.unsolved
             return
 
         multipliers, failed = step.multipliers(self._cell_weights(place, block))
@@ -97,8 +99,8 @@ class WeightingByCell:
     def _prepare_sums(self, layout: Layout | None) -> dict[int, CellSums]:
         all_rows = np.arange(len(self._design_weights))
         if layout is not None:
-            first_small = min(self._small_cells, default=len(self.steps))
-            layout = self._with_cells_of(self.steps[:first_small], layout)
+            first_in_place = min(self._in_place, default=len(self.steps))
+            layout = self._with_cells_of(self.steps[:first_in_place], layout)
 
         def sums_of(step: CellStep) -> CellSums:
             def features(rows: Array) -> list[Array]:
@@ -109,7 +111,7 @@ class WeightingByCell:
         return {
             place: sums_of(step)
             for place, step in enumerate(self.steps)
-            if place not in self._small_cells
+            if place not in self._in_place
         }
 
     def _full_sample_multipliers(self, place: int) -> Array:
@@ -132,9 +134,10 @@ def _leading_cell_steps(applied_steps: Sequence[AppliedStep]) -> list[CellStep]:
     steps = []
     for applied in applied_steps:
         step = applied.step
-        if not isinstance(step, CellStep) or not step.cells_suffice:
+        if not isinstance(step, CellStep):
             break
-        if has_small_cells(step) and step.in_place is None:
+        has_large_cells = step.cells_suffice and not has_small_cells(step)
+        if not has_large_cells and not step.works_in_place:
             break
         steps.append(step)
     return steps

@@ -95,7 +95,7 @@ class Weighting:
                 block.adjust(ratio, applied.ratio_after)
             else:
                 # This gives the same weights as the lines above, from sums by cell.
-                self._quick_route.apply_step(place, block, failed_at)
+                self._quick_route.apply_step(place, block, failed_at, unsolved)
         return failed_at
 
     def derivatives(self) -> list[Derivative]:

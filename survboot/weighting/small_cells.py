@@ -43,12 +43,14 @@ class CalibrationInPlace:
         self._limits_on_u = limits_on_u
 
     def __call__(self, ratios: Array) -> Array:
-        """Calibrate ratios (rows × replicates), and return for each replicate whether it failed."""
+        """Calibrate ratios (rows × replicates), and return what failed (replicates × parts).
+
+        A part that failed keeps its ratios.
+        """
         cells = self._cells
         if cells.count == len(cells):
             weights = CellWeights(ratios, cells.rows, cells.pick(self._summed_weights))
-            failed = self._solver.multiply_by_g(ratios, weights, self._limits_on_u)
-            return np.count_nonzero(failed, axis=1) > 0
+            return self._solver.multiply_by_g(ratios, weights, self._limits_on_u)
 
         sums = np.empty((cells.count, ratios.shape[1]))
         for some in self._households:
@@ -58,7 +60,7 @@ class CalibrationInPlace:
         failed = self._solver.multiply_by_g(g, CellWeights.of_cells(sums), self._limits_on_u)
         for some in self._households:
             ratios[some.rows] = ratios.take(some.rows, axis=0) * g[some.cells, None]
-        return np.count_nonzero(failed, axis=1) > 0
+        return failed
 
     @cached
     def _households(self) -> list[_Households]:

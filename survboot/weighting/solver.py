@@ -112,7 +112,8 @@ class CalibrationSolver:
         """Multiply each cell's line of `target` by its g, and return which parts failed.
 
         The result is (replicates × parts), but all arguments have the replicates last. `target`
-        has the shape of the weights' values, and may be that very array.
+        has the shape of the weights' values, and may be that very array. The lines of a part that
+        failed stay as they are.
         """
         failed = np.zeros((self._parts.count, target.shape[1]), bool)
         for batch, equations, warm in zip(self._parts.batches, self._equations, self._warm_starts):
@@ -153,7 +154,8 @@ def _solve_from_zero(
         own_weights = weights.values[lines, replicate] * weights.scale_of_cell[cells] * is_real
         own_limits = limits_on_u.mapped(itemgetter((cells, replicate)))
         solution = equations.solve_systems(parts, own_weights, own_limits)
-        target[lines[is_real], replicate[is_real]] *= solution.g[is_real]
+        is_solved = is_real & ~solution.failed[:, None]
+        target[lines[is_solved], replicate[is_solved]] *= solution.g[is_solved]
         failed[parts, replicates] = solution.failed
     return failed
 

@@ -156,9 +156,7 @@ class CellStep(WeightingStep):
     cell_count: int
     summed_weights: Array  # by row: what its ratio is multiplied by in its cell's sum
     cells_suffice = True  # false where one of its settings needs each row's weight after all
-    # A step with nearly a cell for each row may offer this in place of `multipliers`. It changes
-    # ratios (rows × replicates) in place, and returns for each replicate whether it failed.
-    in_place: Callable[[Array], Array] | None = None
+    works_in_place = False  # true for a step with small cells that has `apply_in_place`
 
     @abstractmethod
     def multipliers(self, cell_weights: Array) -> tuple[Array, Array]:
@@ -166,6 +164,10 @@ class CellStep(WeightingStep):
 
         `cell_weights` holds the sums of weights. It and the multipliers are replicates × cells.
         """
+
+    def apply_in_place(self, ratios: Array) -> StepOutcome:
+        """Do what `outcome` does, but to ratios that are (rows × replicates), and in place."""
+        raise NotImplementedError("only a step that works in place has this")
 
 
 @dataclass(frozen=True, eq=False)

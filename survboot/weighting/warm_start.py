@@ -99,7 +99,7 @@ class WarmStart:
         self._thinned: WarmStart | None = None
         parts, columns, cells = batch.matrix.shape
         has_many_runs = cells >= RUN * max(_LEAST_RUNS_PER_COLUMN * columns, _LEAST_CELLS / 4)
-        if parts == 1 and has_many_runs and not self._is_linear:
+        if parts == 1 and has_many_runs and not self._is_linear and aim < _AIM_OF_COPY:
             copy = thinned(batch, self._tiles)
             self._thinned = WarmStart(copy, totals, distance, is_cut_off, start, _AIM_OF_COPY)
 

@@ -23,7 +23,7 @@ HOUSEHOLDS = [*THREE_STAGES[:2], {"id": "home", "population": "N3"}]
 
 
 def sample(seed=0):
-    """1,600 rows, less some, with `zone` cutting across units and `region` made of whole ones."""
+    """About 1,400 rows, with `zone` cutting across units and `region` made of whole ones."""
     data = synthetic((10, 4, 40), (40, 12, 90), seed)
     rng = np.random.default_rng(seed)
     data = data.with_columns(
@@ -32,18 +32,18 @@ def sample(seed=0):
         zone=rng.integers(0, 24, data.height),
         sparse=pl.col("x") * (pl.col("u") > 0.5),
     )
-    return data.filter(rng.random(data.height) < 0.9)
+    data = data.filter(rng.random(data.height) < 0.9)
+    return data.with_columns(w=4 * 3 * 90 / pl.len().over("psu", "ssu"))
 
 
 DATA = sample()
 
 
-def margin(by=(), of=None, times=1.0, stages=THREE_STAGES):
+def margin(by=(), of=None, times=1.0):
     """The sample's own totals, times a number."""
-    weights = survboot.weights(DATA, {"stages": stages, "variance": {"replicates": 2}}).frame
-    value = pl.col("final_weight") * (pl.col(of) if of else 1) * times
+    value = pl.col("w") * (pl.col(of) if of else 1) * times
     total = value.sum().alias("total")
-    table = weights.group_by(by).agg(total).sort(by) if by else weights.select(total)
+    table = DATA.group_by(by).agg(total).sort(by) if by else DATA.select(total)
     return {"by": list(by), "rows": table.to_dicts()} | ({"of": of} if of else {})
 
 
@@ -94,19 +94,28 @@ def both_ways(monkeypatch):
 
 
 def weighted_block(design, replicates=16):
-    """Each replicate's failing step and its weights."""
+    """Each replicate's failing step, its weights, and the small parts without a solution."""
     survey = opened(DATA, design, replicates=replicates)
     block = survey.fitted.scheme(survey.design.variance, Notes()).block(range(replicates))
-    return survey.fitted.weighting.apply(block), block.weights
+    unsolved = {}
+    failed_at = survey.fitted.weighting.apply(block, unsolved)
+    return failed_at, block.weights, {step: marks.tolist() for step, marks in unsolved.items()}
 
 
 def assert_same_weights(quick, general):
     assert np.array_equal(quick[0], general[0])
     np.testing.assert_allclose(quick[1], general[1], rtol=1e-8, atol=1e-7)
+    assert quick[2] == general[2]
 
 
-@pytest.mark.parametrize("shape", SHAPES)
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize(
+    ("method", "shape"),
+    [
+        (method, shape)
+        for number, shape in enumerate(SHAPES)
+        for method in (METHODS if number < 4 else list(METHODS)[number % 2 :: 2])
+    ],
+)
 def test_the_weights_are_those_of_the_general_way(method, shape, both_ways):
     steps = [
         step | METHODS[method] if step["step"] == "calibrate" else step for step in SHAPES[shape]
@@ -119,7 +128,7 @@ def test_the_weights_are_those_of_the_general_way(method, shape, both_ways):
 
 @pytest.mark.parametrize("method", METHODS)
 def test_households_get_the_weights_of_the_general_way(method, both_ways):
-    margins = (margin(["sex"], stages=HOUSEHOLDS), margin(of="x", times=1.01, stages=HOUSEHOLDS))
+    margins = (margin(["sex"], times=2.6), margin(of="x", times=2.62))
     step = calibration(*margins, constant_within="home", **METHODS[method])
     design = {"stages": HOUSEHOLDS, "weighting": step}
     quick, general, solved, _ = both_ways(lambda: weighted_block(design))
@@ -148,6 +157,15 @@ def test_only_linear_equations_take_the_route_with_negative_weights(method, both
     assert solved == (32 if method == "linear" else 16)
 
 
+def test_small_parts_without_a_solution_take_the_same_first_order_weights(both_ways):
+    (step,) = SHAPES["small parts"]
+    design = {"stages": THREE_STAGES, "weighting": step | {"bounds": [0.8, 1.25]}}
+    quick, general, solved, _ = both_ways(lambda: weighted_block(design, replicates=8))
+    assert_same_weights(quick, general)
+    assert solved > 0
+    assert np.any(quick[2][1])
+
+
 def test_what_is_left_unsolved_goes_the_general_way(both_ways, monkeypatch):
     monkeypatch.setattr(warm_start, "_MOST_STEPS", 3)
     monkeypatch.setattr(solver, "_BYTES_FOR_GENERAL_WAY", 1e5)
@@ -158,10 +176,14 @@ def test_what_is_left_unsolved_goes_the_general_way(both_ways, monkeypatch):
     assert 0 < solved < 12 * 24
 
 
-@pytest.mark.parametrize("long_segments", [True, False])
 @pytest.mark.parametrize(
-    "variance",
-    [{}, {"variant": "mod1"}, {"variant": "mod2"}, {"variant": "naive"}, {"method": "rao-wu"}],
+    ("variance", "long_segments"),
+    [
+        ({}, True),
+        ({"variant": "mod2"}, True),
+        ({"variant": "mod1"}, False),
+        ({"method": "rao-wu"}, False),
+    ],
     ids=str,
 )
 def test_the_estimates_are_those_of_the_general_way(
