@@ -36,7 +36,7 @@ from survboot.weighting.calibration_slopes import (
 )
 from survboot.weighting.constraints import calibration_constraints
 from survboot.weighting.distance import CalibrationLimits, distance_of
-from survboot.weighting.fast import has_small_cells
+from survboot.weighting.fast import has_small_cells, outcome_of_copy
 from survboot.weighting.margin_figures import describe_margins, largest_misses, total_missed_most
 from survboot.weighting.small_cells import CalibrationInPlace
 from survboot.weighting.small_parts import (
@@ -125,8 +125,10 @@ class Calibration(CellStep):
         return outcome.ratio, outcome.failed
 
     def outcome(self, ratio: Array, factor: Array) -> StepOutcome:
-        cell_weights = self._cell_weights(ratio)
         is_full_sample = len(ratio) == 1 and (factor == 1).all() and self._is_full_ratio(ratio)
+        if self.works_in_place and not is_full_sample:
+            return outcome_of_copy(self, ratio)
+        cell_weights = self._cell_weights(ratio)
         if is_full_sample:
             solution = self._solver.full_sample
         else:
@@ -228,7 +230,8 @@ class Calibration(CellStep):
 
     def _cell_weights(self, ratio: Array) -> Array:
         """Return each cell's Σ w v: (…, rows) gives (…, cells)."""
-        return self._cells.sums(self._cells.pick(ratio * self.summed_weights))
+        weights = self._cells.pick(ratio * self.summed_weights)
+        return weights if self._cells.count == len(self._cells) else self._cells.sums(weights)
 
     def _limits_on_u(self, ratio: Array, factor: Array) -> CalibrationLimits:
         """Return the range of u = xᵀλ / v in which g keeps to `bounds` and `weight_bounds`."""

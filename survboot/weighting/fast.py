@@ -17,8 +17,9 @@ from survboot.arrays import Array
 from survboot.arrays.block import Block
 from survboot.arrays.cell_sums import CellSums, Layout
 from survboot.arrays.solve import divide
+from survboot.arrays.transposing import transposed
 from survboot.design.coding import Coded, cross_codes
-from survboot.weighting.step import AppliedStep, CellStep
+from survboot.weighting.step import AppliedStep, CellStep, StepOutcome
 
 # With fewer rows than this in the average cell, weighting by cell saves nothing.
 _LEAST_ROWS_PER_CELL = 8
@@ -123,6 +124,15 @@ class WeightingByCell:
             return np.bincount(step.cell_of_row, ratio * self._design_weights, step.cell_count)
 
         return divide(cell_weights(applied.ratio_after), cell_weights(applied.ratio_before), 0)
+
+
+def outcome_of_copy(step: CellStep, ratio: Array) -> StepOutcome:
+    """Return the `outcome` of a step that works in place, and leave `ratio` as it is."""
+    ratios = transposed(ratio)
+    if np.may_share_memory(ratios, ratio):
+        ratios = ratios.copy()
+    outcome = step.apply_in_place(ratios)
+    return outcome._replace(ratio=transposed(ratios))
 
 
 def has_small_cells(step: CellStep) -> bool:

@@ -65,6 +65,10 @@ SHAPES = {
     "weight bounds": [calibration(*SEX_AND_X, weight_bounds=[20, 33])],
     "after nonresponse": [NONRESPONSE, calibration(*SEX_AND_X)],
     "before other steps": [calibration(*SEX_AND_X), NONRESPONSE, {"step": "trim", "max": 45}],
+    "after a response model": [
+        {"step": "nonresponse", "response": "answered", "predictors": "u"},
+        calibration(*SEX_AND_X),
+    ],
     "twice": [calibration(margin(), margin(of="x", times=1.02)), calibration(*SEX_AND_X)],
 }
 
