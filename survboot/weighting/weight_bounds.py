@@ -36,12 +36,15 @@ class WeightBounds:
         A replicate's bounds on a weight are the full sample's times the row's replicate factor.
         """
         rows = self.cells.rows[self.cells.starts]
-        old_without_factor = divide(ratio[:, rows] * self.design_weights[rows], factor[:, rows], 0)
+        old_weights = ratio.take(rows, axis=1) * self.design_weights[rows]
+        old_without_factor = divide(old_weights, factor.take(rows, axis=1), 0)
         low = divide(self.low, old_without_factor, -np.inf)
         high = divide(self.high, old_without_factor, np.inf)
 
         # Dividing by a negative weight turns the two limits round.
         negative = old_without_factor < 0
+        if not negative.any():
+            return CalibrationLimits(low, high)
         return CalibrationLimits(
             low=np.minimum(low, high, where=negative, out=low.copy()),
             high=np.maximum(low, high, where=negative, out=high.copy()),
