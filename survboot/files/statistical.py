@@ -61,8 +61,8 @@ class _StatisticalFile:
         if self.kind != "sas7bdat":
             _, metadata = self._read_undecoded(metadataonly=True)
             return metadata
-        # The library goes through all pages whatever it is asked, and twice for the description
-        # alone. So it is asked once, for the first rows too. It then counts only those.
+        # Asked for the description alone, the library goes through all pages. So it is asked for
+        # the first rows too, and then stops after them, but counts only those.
         self._first_rows, metadata = self._read_undecoded(row_limit=_ROWS_COMPARED)
         with open_content(self.content) as file:
             metadata.number_rows = sas_pages.count_rows(file)

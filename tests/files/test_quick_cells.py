@@ -12,7 +12,7 @@ from polars.testing import assert_frame_equal
 
 from survboot.errors import SurvbootError
 from survboot.files import statistical
-from survboot.files.fast import layout, sas_pages, sas_runs, spss
+from survboot.files.fast import columns, layout, sas_pages, sas_runs, spss
 from survboot.files.fast.layout import Field, UnusualFile
 from survboot.files.read import read_table
 from survboot.spec.input import Input
@@ -44,6 +44,7 @@ def small_blocks(monkeypatch):
     """Make rows, and the words of a compressed SPSS file, straddle the ends of blocks."""
     for module in (layout, spss, sas_pages):
         monkeypatch.setattr(module, "BYTES_AT_ONCE", 5003)
+    monkeypatch.setattr(columns, "_NUMBERS_AT_ONCE", 31)
     monkeypatch.setattr(sas_pages, "_MOST_BYTES_EXPANDED_AT_ONCE", 20_000)
     monkeypatch.setattr(sas_runs, "_RUNS_WRITTEN_AT_ONCE", 100)
 
@@ -231,21 +232,25 @@ RUNS = {
 }
 
 
-def expand(stored_rows, row_bytes):
+def expand(stored_rows, row_bytes, field):
     lengths = np.array([len(row) for row in stored_rows])
     data = np.frombuffer(b"".join(stored_rows), np.uint8)
     starts = lengths.cumsum() - lengths
-    return sas_runs.expand_rows(data, starts, lengths, row_bytes, [Field(0, row_bytes)])
+    return sas_runs.expand_rows(data, starts, lengths, row_bytes, [field])
 
 
 def test_each_command_of_a_compressed_sas_row():
     orders = [list(RUNS)[first:] + list(RUNS)[:first] for first in range(len(RUNS))]
     expected = [b"".join(RUNS[run] for run in order) for order in orders]
-    rows = expand([b"".join(order) for order in orders], len(expected[0]))
-    assert [row.tobytes() for row in rows] == expected
+    row_bytes = len(expected[0])
+    for start, width in [(0, row_bytes), (0, 1), (300, 900), (row_bytes - 40, 40)]:
+        rows = expand([b"".join(order) for order in orders], row_bytes, Field(start, width))
+        wanted = slice(start, start + width)
+        assert [row[wanted].tobytes() for row in rows] == [row[wanted] for row in expected]
 
 
 @pytest.mark.parametrize("stored", [b"\x81ab", b"\xc2x", b"\xc1x\xf0", b"\x83ab", b"\x30\xc1x"])
-def test_a_compressed_sas_row_of_the_wrong_length_is_not_read(stored):
+@pytest.mark.parametrize("width", [1, 4])
+def test_a_compressed_sas_row_of_the_wrong_length_is_not_read(stored, width):
     with pytest.raises(UnusualFile):
-        expand([b"\xc1x", stored], row_bytes=4)
+        expand([b"\xc1x", stored], row_bytes=4, field=Field(0, width))

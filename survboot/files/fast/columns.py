@@ -7,7 +7,9 @@ from typing import Any
 import numpy as np
 
 from survboot.files.code_pages import RAW_BYTES
-from survboot.files.fast.layout import Array, Field, Numbers, RowLayout, UnusualFile
+from survboot.files.fast.layout import Array, Field, Numbers, RowLayout, UnusualFile, at_every_byte
+
+_NUMBERS_AT_ONCE = 1 << 14  # so few that they stay in the processor's cache
 
 
 class StoredNumbers:
@@ -25,7 +27,12 @@ class StoredNumbers:
 
     def numbers(self) -> Numbers:
         """Return all the numbers."""
-        return self._to_numbers(np.concatenate(self._blocks))
+        cells = np.concatenate(self._blocks)
+        starts = range(0, len(cells), _NUMBERS_AT_ONCE)
+        parts = [self._to_numbers(cells[start : start + _NUMBERS_AT_ONCE]) for start in starts]
+        values, letters = zip(*parts)
+        has_letters = letters[0] is not None
+        return Numbers(np.concatenate(values), np.concatenate(letters) if has_letters else None)
 
     def begins_with(self, cells: list[Any]) -> bool:
         """Say whether the column begins with these cells from the library."""
@@ -52,22 +59,33 @@ class StoredText:
     def add(self, cells: Array) -> None:
         """Append a matrix of rows × bytes, less what fills each cell after its text."""
         n_rows, width = cells.shape
-        texts = cells.view(f"S{width}")[:, 0]
-        if self._is_padded_with_spaces:
-            texts = np.strings.rstrip(texts, b"\0 ")
-        # One more byte gives even a full cell a zero at its end.
-        padded = texts.astype(f"S{width + 1}").view(np.uint8).reshape(n_rows, width + 1)
-        is_kept = padded != 0
+        # One more byte leaves room for a zero after even a full cell.
+        padded = np.zeros((n_rows, width + 1), np.uint8)
+        padded[:, :width].view(f"V{width}")[:] = cells.view(f"V{width}")
+        visible = padded * (padded != ord(" ")) if self._is_padded_with_spaces else padded
+        lengths = np.strings.str_len(visible.view(f"S{width + 1}").ravel())
+        joined = _join(padded, lengths)
         # A text ends at its first zero. Stata leaves after it whatever was in memory.
-        if np.count_nonzero(is_kept) != np.strings.str_len(texts).sum():
-            is_kept = np.logical_and.accumulate(is_kept, axis=1)
-        is_kept[:-1, -1] = True
-        self.blocks.append(padded[is_kept].tobytes())
+        if np.count_nonzero(joined) != lengths.sum():
+            joined = _join(padded, lengths=(padded == 0).argmax(axis=1))
+        self.blocks.append(joined[:-1].tobytes())
 
     def begins_with(self, cells: list[Any]) -> bool:
         """Say whether the column begins with these cells from the library."""
         texts = self.blocks[0].split(b"\0", len(cells))
         return all(text.decode(RAW_BYTES) == cell for text, cell in zip(texts, cells))
+
+
+def _join(padded: Array, lengths: Array) -> Array:
+    """Return the first `lengths` bytes of each row of a matrix, with a zero after each row's."""
+    n_rows, width = padded.shape
+    data = padded.ravel()
+    if lengths.min() == width - 1:
+        return data
+    data[np.arange(0, n_rows * width, width) + lengths] = 0
+    # Each row's mask is a stretch of one series of `width` ones and as many zeros.
+    masks = at_every_byte(np.arange(2 * width) < width, f"V{width}")
+    return data[masks[width - 1 - lengths].view(bool)]
 
 
 def collect(layout: RowLayout, fields: list[Field]) -> list[StoredNumbers | StoredText]:

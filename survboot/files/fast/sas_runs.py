@@ -40,13 +40,16 @@ _COMMANDS = {
     15: _Command(2, repeats=b"\0"),
 }
 # So many bytes are written at once. What goes past the end of a run, the next run overwrites.
-_STRETCH = 16
-_RUNS_WRITTEN_AT_ONCE = 20_000
+_STRETCH = 32
+# To repeat a byte is to copy a stretch of it. Those stretches are put after the stored bytes.
+_REPEATS = np.arange(256, dtype=np.uint8).repeat(_STRETCH)
+_RUNS_WRITTEN_AT_ONCE = 8000
 
-# A cursor holds two counts, so that one addition moves both. Its high bits count the bytes of a
-# row that are filled, and its low bits are the place of the row's next run among the stored bytes.
-_PLACE_BITS = 32
-_PLACE = (1 << _PLACE_BITS) - 1
+# A cursor holds two places, so that one addition moves both. Its high bits are the place of a
+# row's next run among the expanded bytes, and its low bits the place among the stored bytes.
+_STORED_BITS = 32
+_STORED = (1 << _STORED_BITS) - 1
+_OVERRUN = 1 << 62  # This move takes a cursor past the end of any row.
 
 
 class _Runs(NamedTuple):
@@ -54,34 +57,35 @@ class _Runs(NamedTuple):
 
     # What the run adds to a cursor.
     move: Array
-    copies: Array
-    # The place in the stored run of the bytes to copy, or of the byte to repeat.
-    operand: Array
-    # The byte to repeat, if the command names it, and otherwise -1.
-    named_byte: Array
+    # The byte to repeat, or one of the three codes below.
+    repeated: Array
+
+
+_COPIES_FROM_SECOND_BYTE = -1
+_COPIES_FROM_THIRD_BYTE = -2
+_REPEATS_THIRD_BYTE = -3
 
 
 @cache
 def _tables() -> _Runs:
     second_byte, first_byte = np.divmod(np.arange(1 << 16), 256)
-    move = np.full(1 << 16, 1 << 62)  # An unknown command overruns any row, and so is found out.
-    copies = np.zeros(1 << 16, bool)
-    operand = np.ones(1 << 16, np.int8)
-    named_byte = np.full(1 << 16, -1, np.int16)
+    move = np.full(1 << 16, _OVERRUN)  # An unknown command is thus found out.
+    repeated = np.zeros(1 << 16, np.int16)
     for number, command in _COMMANDS.items():
         runs = np.flatnonzero(first_byte >> 4 == number)
         extra = first_byte[runs] & 15
         if command.has_length_byte:
             extra = 256 * extra + second_byte[runs]
         length = command.shortest + extra
-        command_bytes = 1 + command.has_length_byte
         operand_bytes = length if command.copies else int(not command.repeats)
-        move[runs] = (length << _PLACE_BITS) + command_bytes + operand_bytes
-        copies[runs] = command.copies
-        operand[runs] = command_bytes
+        move[runs] = (length << _STORED_BITS) + 1 + command.has_length_byte + operand_bytes
         if command.repeats:
-            named_byte[runs] = ord(command.repeats)
-    return _Runs(move, copies, operand, named_byte)
+            repeated[runs] = ord(command.repeats)
+        elif command.has_length_byte:
+            repeated[runs] = _COPIES_FROM_THIRD_BYTE if command.copies else _REPEATS_THIRD_BYTE
+        else:
+            repeated[runs] = _COPIES_FROM_SECOND_BYTE if command.copies else second_byte[runs]
+    return _Runs(move, repeated)
 
 
 def expand_rows(
@@ -91,37 +95,124 @@ def expand_rows(
 
     The compressed rows have these starts and lengths in `data`.
     """
-    moves = _tables().move
-    writer = _RunWriter(data, len(starts), row_bytes)
-    # The cursor of a whole row is at the end of both its bytes and its runs.
-    final_cursors = (row_bytes << _PLACE_BITS) + starts + lengths
-    next_stop = _next_stops(fields, row_bytes)
+    rows = np.empty((len(starts), row_bytes + _STRETCH), np.uint8)
+    if len(rows):
+        writer = _RunWriter(data, rows.ravel())
+        row_starts = np.arange(len(rows)) * rows.shape[1]
+        first_cursors = (row_starts << _STORED_BITS) + starts
+        last_cursors = first_cursors + (row_bytes << _STORED_BITS) + lengths
+        if 4 * sum(field.width for field in fields) > row_bytes:
+            _write_all_runs(writer, first_cursors, last_cursors)
+        else:
+            _write_wanted_runs(writer, first_cursors, last_cursors, _next_stops(fields, row_bytes))
+    return rows[:, :row_bytes]
 
-    # These describe the rows that are not yet whole.
-    row = np.arange(len(starts))
-    cursor = starts
-    stop = np.full(len(starts), next_stop[0])
-    while len(row):
-        moved = cursor + moves.take(writer.two_bytes.take(cursor & _PLACE, mode="clip"))
-        (stopped,) = (moved >= stop).nonzero()
-        if not len(stopped):
-            cursor = moved
-            continue
-        filled = moved.take(stopped) >> _PLACE_BITS
-        whole = stopped[filled >= row_bytes]
-        if len(whole) and (moved[whole] != final_cursors[row[whole]]).any():
+
+class _RunWriter:
+    """Writes runs among the expanded bytes. Each row's runs must come in their order."""
+
+    def __init__(self, data: Array, expanded: Array) -> None:
+        self._first_repeat = len(data)
+        self.stored = np.concatenate([data, _REPEATS])
+        self._from = at_every_byte(self.stored, f"V{_STRETCH}")
+        self._to = at_every_byte(expanded, f"V{_STRETCH}")
+
+    def runs_at(self, cursor: Array) -> Array:
+        """Return the first two bytes of the runs at some cursors."""
+        place = cursor & _STORED
+        first_byte = self.stored.take(place, mode="clip")
+        second_byte = self.stored[1:].take(place, mode="clip")
+        return (second_byte.astype(np.uint16) << 8 | first_byte).astype(np.intp)
+
+    def write(self, cursor: Array, run: Array, moved: Array) -> None:
+        """Write the runs that take some cursors to `moved`."""
+        if (moved & _STORED).max() > self._first_repeat:
             raise UnusualFile
-        writer.add(row.take(stopped), cursor.take(stopped))
-        stop[stopped] = next_stop.take(filled, mode="clip")
+        repeated = _tables().repeated.take(run)
+        origin = (cursor & _STORED) + 1
+        # The stretches of repeated bytes come last, so the greater origin is the right one.
+        np.maximum(origin, (repeated >= 0) * self._origin_of_repeat(repeated), out=origin)
+        target = cursor >> _STORED_BITS
+        is_long = moved - cursor >= (_STRETCH + 1) << _STORED_BITS
+        if repeated.min() < _COPIES_FROM_SECOND_BYTE:
+            origin[repeated < _COPIES_FROM_SECOND_BYTE] += 1
+            by_third = repeated == _REPEATS_THIRD_BYTE
+            origin[by_third] = self._origin_of_repeat(self.stored[origin[by_third]])
+        self._to[target] = self._from[origin]
+        if is_long.any():
+            self._write_rest(origin[is_long], target[is_long], moved[is_long] >> _STORED_BITS)
+
+    def _origin_of_repeat(self, byte: Array) -> Array:
+        return self._first_repeat + _STRETCH * byte.astype(np.int32)
+
+    def _write_rest(self, origin: Array, target: Array, end: Array) -> None:
+        """Write long runs after their first stretch. The last stretch ends just with its run."""
+        copies = origin < self._first_repeat
+        while len(target):
+            step = np.minimum(end - target - _STRETCH, _STRETCH)
+            origin = origin + step * copies
+            target = target + step
+            self._to[target] = self._from[origin]
+            goes_on = target + _STRETCH < end
+            origin, target, end, copies = (part[goes_on] for part in (origin, target, end, copies))
+
+
+def _write_all_runs(writer: _RunWriter, cursor: Array, last_cursor: Array) -> None:
+    """Write every run from each row's first cursor to its last."""
+    while len(cursor):
+        run = writer.runs_at(cursor)
+        moved = cursor + _tables().move.take(run)
+        goes_on = _goes_on(moved, last_cursor)
+        writer.write(cursor, run, moved)
         cursor = moved
-        if len(whole):
-            goes_on = cursor < row_bytes << _PLACE_BITS
-            row, cursor, stop = row[goes_on], cursor[goes_on], stop[goes_on]
-    return writer.finish()
+        if not goes_on.all():
+            cursor = cursor[goes_on]
+            last_cursor = last_cursor[goes_on]
+
+
+def _write_wanted_runs(
+    writer: _RunWriter, cursor: Array, last_cursor: Array, next_stops: Array
+) -> None:
+    """Pass over the runs of each row, and stop to write only those that hold a wanted byte."""
+    # The first byte alone gives the move of a short run. A run with a length byte forces a stop.
+    moves = _tables().move
+    short_moves = np.where(moves[:256] == moves[256:512], moves[:256], _OVERRUN)
+    row_start = cursor & ~_STORED
+    stop = row_start + next_stops[0]
+    waiting = []
+    n_waiting = 0
+    while len(cursor):
+        moved = cursor + short_moves.take(writer.stored.take(cursor & _STORED, mode="clip"))
+        (stopped,) = (moved >= stop).nonzero()
+        if len(stopped):
+            before = cursor.take(stopped)
+            run = writer.runs_at(before)
+            moved[stopped] = after = before + moves.take(run)
+            is_whole = ~_goes_on(after, last_cursor.take(stopped))
+            start = row_start.take(stopped)
+            stop[stopped] = start + next_stops.take((after - start) >> _STORED_BITS, mode="clip")
+            waiting.append((before, run, after))
+            n_waiting += len(stopped)
+            if is_whole.any():
+                goes_on = moved != last_cursor
+                states = (moved, last_cursor, row_start, stop)
+                moved, last_cursor, row_start, stop = (part[goes_on] for part in states)
+        cursor = moved
+        if n_waiting >= _RUNS_WRITTEN_AT_ONCE or not len(cursor):
+            writer.write(*map(np.concatenate, zip(*waiting)))
+            waiting = []
+            n_waiting = 0
+
+
+def _goes_on(cursor: Array, last_cursor: Array) -> Array:
+    """Say which rows are not yet whole. None may have gone past its end."""
+    if (cursor > last_cursor).any():
+        raise UnusualFile
+    return cursor != last_cursor
 
 
 def _next_stops(fields: list[Field], row_bytes: int) -> Array:
-    """Return for each number of filled bytes the least cursor that has passed a further wanted one.
+    """Return for each byte of a row the least cursor that is past the next wanted byte.
 
     The row's last byte counts as wanted.
     """
@@ -129,58 +220,4 @@ def _next_stops(fields: list[Field], row_bytes: int) -> Array:
     for start, width, _ in fields:
         wanted[start : start + width] = np.arange(start, start + width)
     next_wanted = np.minimum.accumulate(wanted[::-1])[::-1]
-    return (next_wanted + 1) << _PLACE_BITS
-
-
-class _RunWriter:
-    """Writes runs into a matrix of rows × bytes. Each row's runs must come in their order."""
-
-    def __init__(self, data: Array, n_rows: int, row_bytes: int) -> None:
-        # To repeat a byte is to copy a stretch of it, and those stretches follow the data.
-        self._first_repeat = len(data)
-        self._source = np.concatenate([data, np.arange(256, dtype=np.uint8).repeat(_STRETCH)])
-        self.two_bytes = at_every_byte(self._source, "<u2").copy()
-        self._rows = np.empty((n_rows, row_bytes + _STRETCH), np.uint8)
-        self._waiting: list[tuple[Array, Array]] = []
-        self._n_waiting = 0
-
-    def add(self, row: Array, cursor: Array) -> None:
-        """Note the runs at these cursors of these rows, and write them once there are many."""
-        self._waiting.append((row, cursor))
-        self._n_waiting += len(row)
-        if self._n_waiting >= _RUNS_WRITTEN_AT_ONCE:
-            self._write()
-
-    def finish(self) -> Array:
-        """Write the last runs, and return the rows."""
-        if self._waiting:
-            self._write()
-        return self._rows[:, :-_STRETCH]
-
-    def _write(self) -> None:
-        row, cursor = map(np.concatenate, zip(*self._waiting))
-        self._waiting = []
-        self._n_waiting = 0
-        place = cursor & _PLACE
-        tables = _tables()
-        run = self.two_bytes.take(place, mode="clip").astype(np.intp)
-        move = tables.move.take(run)
-        if (place + (move & _PLACE)).max() > self._first_repeat:
-            raise UnusualFile
-        operand = place + tables.operand.take(run)
-        named_byte = tables.named_byte.take(run)
-        repeated = np.where(named_byte < 0, self._source.take(operand), named_byte)
-        copies = tables.copies.take(run)
-        origin = np.where(copies, operand, self._first_repeat + _STRETCH * repeated.astype(int))
-        target = row * self._rows.shape[1] + (cursor >> _PLACE_BITS)
-
-        length = move >> _PLACE_BITS
-        if length.max() > _STRETCH:
-            n_stretches = (length + _STRETCH - 1) // _STRETCH
-            of_run = np.repeat(np.arange(len(run)), n_stretches)
-            stretches_before = np.cumsum(n_stretches) - n_stretches
-            done = _STRETCH * (np.arange(len(of_run)) - stretches_before.take(of_run))
-            origin = origin.take(of_run) + done * copies.take(of_run)
-            target = target.take(of_run) + done
-        stretches = at_every_byte(self._source, f"V{_STRETCH}")[origin]
-        at_every_byte(self._rows.ravel(), f"V{_STRETCH}")[target] = stretches
+    return (next_wanted + 1) << _STORED_BITS

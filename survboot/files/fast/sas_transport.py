@@ -1,7 +1,7 @@
 """The rows of a SAS transport file (.xpt), whose numbers are in IBM's hexadecimal format."""
 
 import re
-from functools import partial
+from functools import cache, partial
 from typing import IO, Any
 
 import numpy as np
@@ -23,13 +23,12 @@ _ROWS_FOLLOW = b"HEADER RECORD*******OBS"
 _DECLARED_ROWS = rb"HEADER RECORD\*{7}OBSV8   HEADER RECORD!{7}(.{15})"
 _NUMBER_WIDTHS = range(3, 9)
 
-_SIGN = np.uint64(1 << 63)
-_IBM_FRACTION = np.uint64((1 << 56) - 1)
-_IEEE_FRACTION = np.uint64((1 << 52) - 1)
+_LARGEST = (1 << 63) - 1  # With either sign, this number stands for infinity.
+_IEEE_FRACTION = (1 << 52) - 1
 # For each first hexadecimal digit of a fraction, the number of bits after its leading 1.
-_BITS_AFTER_LEADING_ONE = np.array([0, 0, 1, 1, 2, 2, 2, 2, *[3] * 8], np.uint64)
+_BITS_AFTER_LEADING_ONE = np.array([0, 0, 1, 1, 2, 2, 2, 2, *[3] * 8])
 # IBM's exponent counts powers of 16 from 65, for a leading digit of 1. IEEE's counts from 1023.
-_EXPONENT_OFFSET = np.uint64(1023 - 4 * 65)
+_EXPONENT_OFFSET = 1023 - 4 * 65
 
 
 def find_layout(file: IO[bytes], metadata: Any) -> RowLayout:
@@ -72,17 +71,27 @@ def _count_rows(file: IO[bytes], start: int, row_bytes: int) -> int:
     return n_rows
 
 
+@cache
+def _conversions() -> tuple[Array, Array]:
+    """Return for each first 12 bits of an IBM number IEEE's first 12, and the fraction's shift."""
+    sign, power_of_16, first_digit = np.indices((2, 128, 16)).reshape(3, -1)
+    shift = _BITS_AFTER_LEADING_ONE[first_digit]
+    exponent = 4 * power_of_16 + shift + _EXPONENT_OFFSET
+    return (sign << 11 | exponent).astype(np.uint64) << 52, shift.astype(np.uint8)
+
+
 def _to_numbers(cells: Array) -> Numbers:
     """Convert a sign, a power of 16 and 56 bits of fraction. Up to 3 last bits are cut off."""
     ibm = as_eight_bytes(cells, ">")
-    magnitude = ibm & ~_SIGN
-    fraction = ibm & _IBM_FRACTION
-    shift = _BITS_AFTER_LEADING_ONE.take((fraction >> 52).view(np.int64))
-    exponent = 4 * (magnitude >> 56) + shift + _EXPONENT_OFFSET
-    ieee = (ibm & _SIGN) | (exponent << 52) | ((fraction >> shift) & _IEEE_FRACTION)
+    signs_and_exponents, shifts = _conversions()
+    first_bits = (ibm >> 52).view(np.int64)
+    ieee = ibm >> shifts.take(first_bits)
+    ieee &= _IEEE_FRACTION
+    ieee |= signs_and_exponents.take(first_bits)
 
     values = ieee.view(float)
-    values[magnitude == ~_SIGN] *= np.inf  # The largest number stands for infinity.
-    values[fraction == 0] = np.nan  # A missing value is a full stop or a letter, and then zeros.
-    values[ibm == 0] = 0
+    values[ibm & _LARGEST == _LARGEST] *= np.inf
+    # Without a fraction it is 0, or else a missing value: a full stop or a letter, and then zeros.
+    no_fraction = np.flatnonzero(ibm << 8 == 0)
+    values[no_fraction] = np.where(ibm[no_fraction], np.nan, 0)
     return Numbers(values)
