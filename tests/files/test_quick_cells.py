@@ -42,8 +42,9 @@ WRITERS = {
 @pytest.fixture(autouse=True)
 def small_blocks(monkeypatch):
     """Make rows, and the words of a compressed SPSS file, straddle the ends of blocks."""
-    for module in (layout, spss, sas_pages):
+    for module in (layout, sas_pages):
         monkeypatch.setattr(module, "BYTES_AT_ONCE", 5003)
+    monkeypatch.setattr(spss, "_CODED_BYTES_AT_ONCE", 5003)
     monkeypatch.setattr(columns, "_NUMBERS_AT_ONCE", 31)
     monkeypatch.setattr(sas_pages, "_MOST_BYTES_EXPANDED_AT_ONCE", 20_000)
     monkeypatch.setattr(sas_runs, "_RUNS_WRITTEN_AT_ONCE", 100)

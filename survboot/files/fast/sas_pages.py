@@ -51,8 +51,8 @@ _IS_SET = 0x33  # in the bytes of the header that tell of 64-bit integers and of
 _STAT_TRANSFER_RELEASE = rb"[89]\.0000[MJT][0K]"
 _NUMBER_COLUMN = 1
 _NUMBER_WIDTHS = range(3, 9)
-_FEWEST_ROWS_EXPANDED_AT_ONCE = 4096  # Each step of `expand_rows` serves all rows of a block.
-_MOST_BYTES_EXPANDED_AT_ONCE = 1 << 24
+_FEWEST_ROWS_EXPANDED_AT_ONCE = 2000  # Each step of `expand_rows` serves all rows of a block.
+_MOST_BYTES_EXPANDED_AT_ONCE = 12 << 20
 
 # A missing value is a NaN, one byte of which gives its letter: by its ASCII code, or by its rank.
 _LETTERS = np.zeros(256, np.uint8)
@@ -91,6 +91,7 @@ class _Pages:
         file.seek(200 if head[35] == _IS_SET else 196)
         sizes = read_values(file, f"{self.byte_order}2i{self.integer}")
         self._first_page, self._page_bytes, self._n_pages = sizes
+        self.n_bytes = self._n_pages * self._page_bytes
 
     def read(self, bytes_at_once: int) -> Iterator[Array]:
         """Yield matrices of pages × bytes, from the first page on."""
@@ -227,8 +228,10 @@ def _read_fields(record: bytes, pages: _Pages) -> list[Field | None]:
 def _blocks(pages: _Pages, sizes: _Sizes, fields: list[Field]) -> Iterator[list[Array]]:
     """Yield the fields' bytes for each block of pages. They must have just the declared rows."""
     rows_left = sizes.n_rows
-    enough_bytes = _FEWEST_ROWS_EXPANDED_AT_ONCE * sizes.row_bytes // 2
-    for block in pages.read(min(max(BYTES_AT_ONCE, enough_bytes), _MOST_BYTES_EXPANDED_AT_ONCE)):
+    enough_bytes = _FEWEST_ROWS_EXPANDED_AT_ONCE * pages.n_bytes // max(sizes.n_rows, 1)
+    is_compressed = pages.n_bytes < sizes.n_rows * sizes.row_bytes
+    bytes_at_once = max(BYTES_AT_ONCE, enough_bytes) if is_compressed else BYTES_AT_ONCE
+    for block in pages.read(min(bytes_at_once, _MOST_BYTES_EXPANDED_AT_ONCE)):
         data = block.ravel()
         starts = pages.plain_rows(block, sizes, rows_left)
         records = pages.records(block)
@@ -244,7 +247,7 @@ def _blocks(pages: _Pages, sizes: _Sizes, fields: list[Field]) -> Iterator[list[
                 yield cut(rows, fields)
         elif len(starts):
             rows_left -= len(starts)
-            yield [_gather(data, starts + field.start, field.width) for field in fields]
+            yield cut(_gather(data, starts, sizes.row_bytes), fields)
     if rows_left:
         raise UnusualFile
 

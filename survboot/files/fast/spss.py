@@ -7,13 +7,13 @@ import math
 import os
 import zlib
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from typing import IO, Any, NamedTuple
 
 import numpy as np
 
 from survboot.files.fast.layout import (
-    BYTES_AT_ONCE,
     Array,
     Field,
     Numbers,
@@ -29,6 +29,8 @@ from survboot.files.fast.spss_codes import SLOT_BYTES, CodedRows, slots_of_codes
 _LAYOUT_CODE_PLACE = 64
 _HEADER_BYTES = 176
 _UNCOMPRESSED, _CODED, _CODED_AND_ZIPPED = range(3)
+_CODED_BYTES_AT_ONCE = 1 << 20
+_USUAL_PIECE_BYTES = 1 << 22  # in a .zsav file, once unzipped
 
 # The types of record in the dictionary, which comes before the rows.
 _VARIABLE = 2
@@ -70,7 +72,7 @@ def find_layout(file: IO[bytes], metadata: Any) -> RowLayout:
             n_rows = bytes_from(file, start) // row_bytes
         return RowLayout(fields, partial(consecutive_rows, file, start, n_rows, row_bytes))
     if compression == _CODED:
-        pieces: Iterator[bytes] = iter(partial(file.read, BYTES_AT_ONCE), b"")
+        pieces: Iterator[bytes] = iter(partial(file.read, _CODED_BYTES_AT_ONCE), b"")
     elif compression == _CODED_AND_ZIPPED:
         pieces = _unzip(file, byte_order)
     else:
@@ -159,15 +161,31 @@ def _unzip(file: IO[bytes], byte_order: str) -> Iterator[bytes]:
     if index_bytes != 24 * (n_pieces + 1):
         raise UnusualFile
     index = [read_values(file, f"{byte_order}2q2i") for _ in range(n_pieces)]
-    for _, place, unzipped_bytes, zipped_bytes in index:
-        file.seek(place)
-        try:
-            piece = zlib.decompress(read_exactly(file, zipped_bytes), bufsize=2 * BYTES_AT_ONCE)
-        except zlib.error:
-            raise UnusualFile from None
-        if len(piece) != unzipped_bytes:
-            raise UnusualFile
-        yield piece
+    # zlib frees the interpreter, so the next piece is unzipped while this one is expanded.
+    with ThreadPoolExecutor(1) as executor:
+        piece = b""
+        for _, place, unzipped_bytes, zipped_bytes in index:
+            file.seek(place)
+            zipped = read_exactly(file, zipped_bytes)
+            next_piece = executor.submit(_unzip_piece, zipped, unzipped_bytes)
+            yield from _in_parts(piece)
+            piece = next_piece.result()
+    yield from _in_parts(piece)
+
+
+def _unzip_piece(zipped: bytes, unzipped_bytes: int) -> bytes:
+    try:
+        piece = zlib.decompress(zipped, bufsize=_USUAL_PIECE_BYTES)
+    except zlib.error:
+        raise UnusualFile from None
+    if len(piece) != unzipped_bytes:
+        raise UnusualFile
+    return piece
+
+
+def _in_parts(piece: bytes) -> Iterator[bytes]:
+    for start in range(0, len(piece), _CODED_BYTES_AT_ONCE):
+        yield piece[start : start + _CODED_BYTES_AT_ONCE]
 
 
 def _to_numbers(special_numbers: tuple[int, ...], byte_order: str, cells: Array) -> Numbers:
