@@ -13,10 +13,15 @@ import numpy as np
 
 from survboot.arrays import Array
 from survboot.arrays.derivatives import Sparse
+from survboot.arrays.partition import spans_of
 from survboot.arrays.sparse_algebra import column_sums, scaled, some_rows, with_values
 
 _FULL = 0.25  # A matrix that stores this share of its places is quicker as a dense one.
 _NUMBERS_AT_ONCE = 2_000_000  # In a matrix that is formed for some of the results.
+_RESULTS_AT_ONCE = 32
+_MOST_DENSE_UNITS = 30_000  # Beyond this, a dense z of so many results leaves the cache.
+_DENSE_STEP = 0.15  # A product with a dense matrix takes this share of the time for each step.
+_PASSES = 6  # To form and sum a dense matrix takes about so many such steps for each place.
 _FEW_SHARED = 16  # Up to so many shared elements are best taken one by one, as plain vectors.
 
 
@@ -83,7 +88,7 @@ class Slopes(NamedTuple):
     def quadratic_form(self, middle: Sparse | Array) -> "QuadraticForm":
         """Return zᵀ M z for each result's z. A vector stands for a diagonal M, and gives Σ m z².
 
-        M must be symmetric. The three ways below give the same, and the quickest is taken.
+        M must be symmetric. The ways below give the same, and the quickest is taken.
         """
         if self.loadings.nnz == 0:
             values = _form_of_rows(self.own, middle)
@@ -93,6 +98,14 @@ class Slopes(NamedTuple):
         work_by_result = _pattern(self.loadings) @ np.diff(self.shared.indptr)
         sharing = np.bincount(self.shared.indices, minlength=self.shared.shape[1])
         work_of_expanding = self.own.nnz * sharing.mean() + sharing @ sharing
+        elements = self.shared.shape[0]
+        partners = min(sharing @ sharing / elements, elements)  # of one element, at most
+        least_work = min(
+            work_by_result.sum(), work_of_expanding + _DENSE_STEP * self.loadings.nnz * partners
+        )
+        may_be_dense = middle.ndim == 1 and len(middle) <= _MOST_DENSE_UNITS
+        if may_be_dense and self._work_of_dense_loadings() < least_work:
+            return self._with_dense_loadings(middle)
         if work_by_result.sum() <= work_of_expanding:
             return self._multiplied_out(middle, work_by_result)
         return self._expanded(middle)
@@ -103,6 +116,22 @@ class Slopes(NamedTuple):
         for places in _stretches(np.minimum(work_by_result, self.own.shape[1])):
             z = self.own[places] + self.loadings[places] @ self.shared
             values[places] = _form_of_rows(z, middle)
+        return QuadraticForm(values, np.abs(values))
+
+    def _work_of_dense_loadings(self) -> float:
+        """Return the work of the next method, in steps of a product of two sparse matrices."""
+        by_result = _DENSE_STEP * (self.shared.nnz + _PASSES * sum(self.shared.shape))
+        return float(self.size * by_result)
+
+    def _with_dense_loadings(self, middle: Array) -> "QuadraticForm":
+        """Form z in full, for a few results at a time. That suits many loadings and few units."""
+        values = np.empty(self.size)
+        for span in spans_of(self.size, _RESULTS_AT_ONCE):
+            loadings = some_rows(self.loadings, span.start, span.stop)
+            used = np.flatnonzero(np.bincount(loadings.indices))
+            z = self.shared[used].T @ loadings[:, used].T.toarray(order="C")  # units × results
+            z += some_rows(self.own, span.start, span.stop).T.toarray(order="C")
+            values[span.start : span.stop] = middle @ np.square(z, out=z)
         return QuadraticForm(values, np.abs(values))
 
     def _expanded_by_element(self, middle: Sparse | Array) -> "QuadraticForm":
@@ -126,6 +155,8 @@ class Slopes(NamedTuple):
         # Where classes cut across the sampling units, most pairs of their fits share a unit.
         if among_shared.nnz > _FULL * among_shared.shape[0] ** 2:
             among_shared = among_shared.toarray()
+        else:
+            among_shared = _folded(among_shared)
         of_own = _form_of_rows(self.own, middle)
         crossed = np.empty(self.size)
         of_shared = np.empty(self.size)
@@ -142,6 +173,18 @@ class QuadraticForm(NamedTuple):
 
     values: Array
     sizes: Array
+
+
+def _folded(symmetric: Sparse) -> Sparse:
+    """Return the upper triangle that has the same quadratic form as a symmetric matrix.
+
+    The weighting's elements come last and meet all others, so their long rows become short.
+    """
+    row = np.repeat(np.arange(symmetric.shape[0]), np.diff(symmetric.indptr))
+    times = 1 + np.sign(symmetric.indices - row)
+    folded = with_values(symmetric, symmetric.data * times).copy()
+    folded.eliminate_zeros()
+    return folded
 
 
 def _form_of_rows(rows: Sparse, middle: Sparse | Array) -> Array:
