@@ -10,9 +10,10 @@ over the domain's imputation classes. M is the weight of the gaps that the domai
 
 Each domain may have cuts of its own, and to list the donors up to each would take donors × domains
 numbers. So a class's donors are sorted, and T is put together from a few *stretches* of them, which
-all domains share. With the cuts numbered from 1, the stretch that ends at cut k begins at k − b,
+all domains share. With the cuts numbered from 0, the stretch that ends at cut k begins at k − b,
 where b is the largest power of 2 that divides k, as in a Fenwick tree. So cut 7 takes the stretches
-from 6 to 7, from 4 to 6, and from 0 to 4.
+from 6 to 7, from 4 to 6, from 0 to 4, and up to 0. That last one stands alone because it is long:
+the domains' medians, say, all lie above a good part of the donors.
 """
 
 from collections.abc import Hashable
@@ -121,9 +122,9 @@ class DonorGains:
         count = len(ends)
         place = np.arange(count)
         class_start = donors.starts[donors.cells[ends - 1]]
-        k = place - ends.searchsorted(class_start, side="right") + 1
+        k = place - ends.searchsorted(class_start, side="right")
         b = k & -k
-        earlier = np.where(k > b, place - b, -1)  # The end at which each stretch begins, if any.
+        earlier = np.where(k > 0, place - b, -1)  # The end at which each stretch begins, if any.
 
         starts = np.where(earlier >= 0, ends[earlier], class_start)
         members = ranges(starts, ends - starts)

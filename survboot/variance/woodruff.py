@@ -141,9 +141,10 @@ def _with_shares(
 
 
 def _take_over_from_shares(figures: RowVariances, rows: slice, shares: _Shares) -> None:
-    """Give linearised quantiles the df and the warnings of their shares, and as yet no variance."""
+    """Give linearised quantiles their shares' df, `se_error` and warnings, but no variance."""
     is_linearised = figures.is_linearised[rows]
     np.copyto(figures.df[rows], shares.figures.df[shares.rows], where=is_linearised)
+    np.copyto(figures.se_error[rows], shares.figures.se_error[shares.rows], where=is_linearised)
     for code, marks in shares.figures.flags.items():
         own = figures.flags.setdefault(code, np.zeros(len(figures.estimate), bool))
         np.copyto(own[rows], marks[shares.rows], where=is_linearised)

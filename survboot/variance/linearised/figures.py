@@ -10,8 +10,8 @@ from survboot.arrays import Array
 from survboot.estimands.estimand import Estimand
 from survboot.variance.degrees_of_freedom import DesignDf
 from survboot.variance.estimator import VarianceEstimator, VarianceTask
-from survboot.variance.linearised.quantile_by_share import by_its_share
-from survboot.variance.linearised.values import Linearisation
+from survboot.variance.linearised.quantile_by_share import by_its_share, takes_woodruff
+from survboot.variance.linearised.values import EstimandBatch, Linearisation
 from survboot.variance.linearised.variance_of_sum import VarianceOfSum
 from survboot.variance.row_variances import RowVariances
 from survboot.variance.second_component.from_derivatives import FromDerivatives
@@ -56,10 +56,7 @@ def linearised_figures(
         figures.estimator[tabulation.rows_of(estimator.estimands)] = estimator.name
         for batch in linearisation.batches(estimator, map(forms.__getitem__, estimator.estimands)):
             rows = of_forms.rows_of(batch.estimands)
-            variance = naive_variance = variance_of_sum.of(batch.z())
-            as_observed = batch.z_as_observed()
-            if as_observed is not None:
-                naive_variance = variance_of_sum.of(as_observed)
+            variance, naive_variance = _variances(batch, variance_of_sum)
             figures.variance[rows] = variance
             figures.naive_variance[rows] = naive_variance
             # An estimate that is not defined needs no derivative.
@@ -73,6 +70,20 @@ def linearised_figures(
             reason = linearisation.obstacles.get(forms[estimand])
             obstacles[estimand] = reason or _why_some_rows_have_none(estimand)
     return LinearisedFigures(figures, obstacles)
+
+
+def _variances(batch: EstimandBatch, variance_of_sum: VarianceOfSum) -> tuple[Array, Array]:
+    """Return a batch's v₁ and its naive variance, which are NaN where there is no derivative.
+
+    Woodruff's interval replaces the variances of its quantiles, so a batch of those alone gets 1.
+    """
+    z = batch.z()
+    if all(map(takes_woodruff, batch.estimands)):
+        stand_in = np.where(z.undefined, np.nan, 1)
+        return stand_in, stand_in
+    variance = variance_of_sum.of(z)
+    as_observed = batch.z_as_observed()
+    return variance, variance if as_observed is None else variance_of_sum.of(as_observed)
 
 
 def _why_some_rows_have_none(estimand: Estimand) -> str:

@@ -9,7 +9,8 @@ unit's sum of z, and s = F (1 − f) n/(n − 1). With Σ running over the units
 The last term is 0 unless the units have probabilities of their own.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -44,7 +45,7 @@ class VarianceOfSum:
         """Return each result's variance, which is NaN where it has no derivative."""
         if not self._stages:
             return np.where(z.undefined, np.nan, 0.0)
-        terms = [t.quadratic_form(m) for stage in self.by_stage(z) for t, m in stage]
+        terms = [t.quadratic_form(m) for t, m in _merged(chain.from_iterable(self.by_stage(z)))]
         variances = np.sum([term.values for term in terms], axis=0)
         sizes = np.sum([term.sizes for term in terms], axis=0)
 
@@ -67,7 +68,22 @@ class VarianceOfSum:
             group_sums = t.summed(stage.group, len(stage.sizes))
             yield _terms_of_stage(stage, self._scales[depth], t, group_sums)
             if depth:
-                t = group_sums.summed(stage.parent, self._stages[depth - 1].units)
+                units = self._stages[depth - 1].units
+                groups_are_units = np.array_equal(stage.parent, np.arange(units))
+                t = group_sums if groups_are_units else group_sums.summed(stage.parent, units)
+
+
+def _merged(terms: Iterable[SumOfSquares]) -> Iterator[SumOfSquares]:
+    """Add up neighbouring terms of the same t, as those of a stage's groups and the units above."""
+    held = None
+    for term in terms:
+        if held and held.values is term.values:
+            term = SumOfSquares(term.values, held.weights + term.weights)
+        elif held:
+            yield held
+        held = term
+    if held:
+        yield held
 
 
 def _scale_of_units(stage: SamplingStage) -> Array:

@@ -31,7 +31,6 @@ from survboot.fit.survey import FittedSurvey
 from survboot.imputation.classes import ImputationClasses
 from survboot.imputation.gap_sums import GapPairs
 from survboot.statistics.influence import Steps
-from survboot.variance.second_component.nearest_means import ordered_pairs
 from survboot.variance.second_component.sparse_residuals import rests_on, sums_of_squares
 
 _ERRORS = Quantity("the errors of a hot deck, each over its own size")
@@ -128,11 +127,19 @@ def _residuals(
 
 def _sums_up_to(cells: Array, keys: Array, amounts: Array, asked: Array, cuts: Array) -> Array:
     """Return, for each cell that is `asked` for, the sum of its amounts with keys up to a cut."""
-    order = np.lexsort((keys, cells))
-    cells = cells.take(order)
+    # A cell and the rank of a key make one whole number, which is quick to sort and to search for.
+    distinct, ranks = np.unique(np.append(keys, cuts), return_inverse=True)
+    places = cells * len(distinct) + ranks[: len(keys)]
+    places_of_cuts = asked * len(distinct) + ranks[len(keys) :]
+    order = np.argsort(places)
     running_sums = np.append(0, np.cumsum(amounts.take(order)))
-    ends = ordered_pairs(cells, keys.take(order)).searchsorted(ordered_pairs(asked, cuts), "right")
-    return np.asarray(running_sums[ends] - running_sums[cells.searchsorted(asked)])
+
+    ascending = np.argsort(places_of_cuts)
+    ends = np.empty(len(cuts), np.intp)
+    ends[ascending] = places.take(order).searchsorted(places_of_cuts.take(ascending), "right")
+    sizes = np.bincount(cells, minlength=asked.max(initial=0) + 1)
+    starts = np.cumsum(sizes) - sizes
+    return np.asarray(running_sums[ends] - running_sums[starts[asked]])
 
 
 def variances_of_donors(backward: BackwardPass, inclusion: Array, sample: Sample) -> Array:
