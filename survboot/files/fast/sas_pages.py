@@ -51,6 +51,7 @@ _IS_SET = 0x33  # in the bytes of the header that tell of 64-bit integers and of
 _STAT_TRANSFER_RELEASE = rb"[89]\.0000[MJT][0K]"
 _NUMBER_COLUMN = 1
 _NUMBER_WIDTHS = range(3, 9)
+_BYTES_WORTH_A_GATHER = 100  # To fetch one field of a row takes as long as to copy so many.
 _FEWEST_ROWS_EXPANDED_AT_ONCE = 2000  # Each step of `expand_rows` serves all rows of a block.
 _MOST_BYTES_EXPANDED_AT_ONCE = 12 << 20
 
@@ -247,9 +248,16 @@ def _blocks(pages: _Pages, sizes: _Sizes, fields: list[Field]) -> Iterator[list[
                 yield cut(rows, fields)
         elif len(starts):
             rows_left -= len(starts)
-            yield cut(_gather(data, starts, sizes.row_bytes), fields)
+            yield _fields_of_rows(data, starts, sizes.row_bytes, fields)
     if rows_left:
         raise UnusualFile
+
+
+def _fields_of_rows(data: Array, starts: Array, row_bytes: int, fields: list[Field]) -> list[Array]:
+    """Return the fields' bytes. Many fields are more quickly cut out of whole rows."""
+    if len(fields) * _BYTES_WORTH_A_GATHER > row_bytes:
+        return cut(_gather(data, starts, row_bytes), fields)
+    return [_gather(data, starts + field.start, field.width) for field in fields]
 
 
 def _rows_of_records(
