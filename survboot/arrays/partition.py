@@ -19,6 +19,7 @@ from survboot.arrays.unlocked import dots, reduce_at
 _ENTRIES_AT_ONCE = 8192  # in one matrix product, few enough for the processor's cache
 _GRADES_PER_DOUBLING = 5  # so the lengths in one bucket differ by less than 15%
 _LEADING_DIGITS = 4
+_LEAST_RUN_TO_SUM = 32  # in mean rows; shorter runs are quicker to pick than to sum
 _NO_LIMIT = 2**62
 _LONG_RUN = (
     8  # mean entries for each code, above which `first_positions` looks only at the starts of runs
@@ -91,6 +92,29 @@ class Partition:
         if len(self.rows):
             sums[..., has_entries] = reduce_at(np.add, values, self.starts[has_entries], float)
         return sums
+
+    def sums_of_rows(self, by_row: Array) -> Array:
+        """Return `sums(pick(by_row))`, without the picking where a cell's rows lie in long runs."""
+        if self._runs is None:
+            return self.sums(self.pick(by_row))
+        starts, runs = self._runs
+        by_run = reduce_at(np.add, by_row, starts[starts < by_row.shape[-1]], float)
+        return runs.sums(runs.pick(by_run))
+
+    @cached_property
+    def _runs(self) -> tuple[Array, "Partition"] | None:
+        """Where the rows' runs begin, and which of them each cell has; None if they are short."""
+        begins_run = np.append(True, np.diff(self.rows) != 1)
+        begins_run[self.starts[self.sizes > 0]] = True
+        firsts = np.flatnonzero(begins_run)
+        if len(self.rows) < _LEAST_RUN_TO_SUM * len(firsts):
+            return None
+        first_rows = self.rows[firsts]
+        ends = first_rows + np.diff(firsts, append=len(self.rows))
+        starts = np.unique(np.concatenate([[0], first_rows, ends]))
+        if (starts[starts.searchsorted(first_rows) + 1] != ends).any():  # The cells overlap.
+            return None
+        return starts, Partition(starts.searchsorted(first_rows), self.cells[firsts], self.count)
 
     def dot(self, first: Array, second: Array) -> Array:
         """Return Σ first × second in each cell: two arrays (…, entries) give (…, cells)."""

@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from survboot.arrays.cell_sums import SharedSums
 from survboot.engine.evaluators import FromRows, evaluator_of
 from survboot.engine.fast.moving_totals import FromMovingTotals
+from survboot.engine.fast.near_values import FromNearValues
 from survboot.engine.fast.refitting import Refitting
 from survboot.engine.fast.shared_sort import sharing_sorts
 from survboot.engine.fast.totals import FromTotals, share_tables
@@ -78,6 +79,8 @@ def evaluators_of_rows(
     sharing = {**sharing_sorts(estimands, has_own_route=lambda leaf: False), **(of_totals or {})}
 
     def of_leaf(leaf: Estimand) -> Evaluator:
-        return sharing.get(leaf) or FromRows(leaf)
+        if leaf in sharing:
+            return sharing[leaf]
+        return FromNearValues(leaf) if FromNearValues.applies(leaf) else FromRows(leaf)
 
     return [evaluator_of(estimand, of_leaf) for estimand in estimands]

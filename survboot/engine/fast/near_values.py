@@ -1,0 +1,155 @@
+"""A quick route for a few quantiles of large domains, in passes that give each row a new value.
+
+A replicate's quantile lies near the full sample's. So only the values in a window around that are
+sorted, and those below it are just summed. The rows stay in their order. A window that misses a
+replicate's quantile is widened, and stays so for the later replicates.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from survboot.arrays import Array
+from survboot.arrays.partition import Partition
+from survboot.arrays.solve import divide
+from survboot.arrays.sorted_cells import SortedValues
+from survboot.engine.evaluators import FromRows
+from survboot.engine.pipeline import CompletedBlock
+from survboot.estimands.estimand import Estimand
+from survboot.statistics.quantiles import QUANTILE_MARGIN, Quantile
+
+_LEAST_SHARE_OF_ROWS = 0.5  # With fewer, it is quicker to pick out the domains' rows first.
+_FIRST_REACH = 3.0  # To either side, in standard errors of a share in a simple random sample.
+_WIDENING = 1.4
+_LEAST_TAIL = 1e-6  # Nearer to 0 or 1, rounding could keep every window from the quantile.
+
+
+class FromNearValues:
+    """It finds each quantile among the values that are near the full sample's."""
+
+    needs_row_weights = True
+
+    @staticmethod
+    def applies(estimand: Estimand) -> bool:
+        """Say whether it is a few quantiles of large fixed domains, which hold most of the rows."""
+        if type(estimand.statistic) is not Quantile or estimand.domains.varies:
+            return False
+        cells = estimand.cells
+        values = estimand.completed[0]
+        if values.ndim > 1 or len(cells) < _LEAST_SHARE_OF_ROWS * len(values):
+            return False
+        shares = np.array(estimand.statistic.probabilities)
+        if (np.minimum(shares, 1 - shares) < _LEAST_TAIL).any():
+            return False
+        return not estimand.statistic.wants_sorted(cells)
+
+    def __init__(self, estimand: Estimand) -> None:
+        self.estimand = estimand
+        self.general = FromRows(estimand)
+        self.bytes_per_replicate = 16.0 * len(estimand.design_weights)
+        cells = estimand.cells
+        cell_of_row = np.full(len(estimand.design_weights), cells.count)
+        cell_of_row[cells.rows] = cells.cells
+        ascending = [np.sort(values) for values in np.split(estimand.values[0], cells.starts[1:])]
+        statistic = estimand.statistic
+        centres = statistic.compute(cells, cells.pick(estimand.design_weights), estimand.values)
+        self.windows = [
+            _Window(share, centre, cells, cell_of_row, ascending)
+            for share, centre in zip(statistic.probabilities, centres.T)
+        ]
+
+    def __call__(self, completed: CompletedBlock) -> Array:
+        block = completed.block
+        weights = block.weights
+        values = completed.values.get(self.estimand.name)
+        if values is None or values.shape != weights.shape or completed.stacked:
+            return self.general(completed)
+        if not block.once(
+            "has usual weights", lambda: 0 <= weights.min() <= weights.max() < np.inf
+        ):
+            return self.general(completed)
+
+        cells = self.estimand.cells
+        total = block.once((cells, "weight"), lambda: cells.sums_of_rows(weights))
+        # A value may be missing outside the domains. Inside, it is rare.
+        if not np.isfinite(values.sum()) and not np.isfinite(cells.sums_of_rows(values)).all():
+            return self.general(completed)
+        # One replicate at a time, whose arrays then stay in the processor's cache.
+        quantiles = np.empty((block.size, cells.count, len(self.windows)))
+        for replicate, term in np.ndindex(block.size, len(self.windows)):
+            quantiles[replicate, :, term] = self.windows[term].quantiles(
+                values[replicate], weights[replicate], total[replicate]
+            )
+        return self.estimand.to_rows(quantiles)
+
+
+class _Ends(NamedTuple):
+    """How far a window reaches in each domain, and the values at which it ends for each row."""
+
+    reach: Array  # Down and up (2 × domains), in places among the full sample's values.
+    low: Array  # NaN for a row in no domain, as is `high`.
+    high: Array
+
+
+class _Window:
+    """The values of each domain between which its quantile at `share` is sought.
+
+    `ascending` has each domain's values of the full sample, and `centres` their quantiles.
+    """
+
+    def __init__(
+        self,
+        share: float,
+        centres: Array,
+        cells: Partition,
+        cell_of_row: Array,
+        ascending: list[Array],
+    ) -> None:
+        self.share = share
+        self.cells = cells
+        self.cell_of_row = cell_of_row
+        self.ascending = ascending
+        self.centres = [values.searchsorted(centre) for values, centre in zip(ascending, centres)]
+        reach = 1 + _FIRST_REACH * np.sqrt(share * (1 - share) * cells.sizes)
+        self.ends = self._ends_at(np.stack([reach, reach]))
+
+    def _ends_at(self, reach: Array) -> _Ends:
+        low = np.full(self.cells.count + 1, np.nan)
+        high = np.full(self.cells.count + 1, np.nan)
+        for cell, values in enumerate(self.ascending):
+            first = int(self.centres[cell] - reach[0, cell])
+            last = int(self.centres[cell] + reach[1, cell])
+            low[cell] = values[first] if first > 0 else -np.inf
+            high[cell] = values[last] if last < len(values) else np.inf
+        return _Ends(reach, low[self.cell_of_row], high[self.cell_of_row])
+
+    def quantiles(self, values: Array, weights: Array, total: Array) -> Array:
+        """Return one replicate's quantile in each domain. `total` has the domains' weights."""
+        ends = self.ends  # Another thread may widen them meanwhile.
+        quantiles = self._between(ends, values, weights, total)
+        while np.isinf(quantiles).any():
+            falls_short = [np.isneginf(quantiles), np.isposinf(quantiles)]
+            ends = self.ends = self._ends_at(ends.reach * np.where(falls_short, _WIDENING, 1))
+            quantiles = self._between(ends, values, weights, total)
+        return quantiles
+
+    def _between(self, ends: _Ends, values: Array, weights: Array, total: Array) -> Array:
+        """Return each quantile that lies between its ends, and −∞ or +∞ for any other."""
+        is_below = values < ends.low
+        inside = np.flatnonzero((values <= ends.high) ^ is_below)
+        share_below = divide(self.cells.sums_of_rows(weights * is_below), total)
+        still_needed = self.share - QUANTILE_MARGIN - share_below
+
+        inside = inside[SortedValues.of(values[inside][None]).rows[0]]
+        window = Partition(inside, self.cell_of_row[inside], self.cells.count)
+        # As shares of their domains, so that the domains before one cost it no precision.
+        shares = window.pick(weights) * window.spread(divide(1, total, 0))
+        running = np.append(0, np.cumsum(shares))
+        places = running[1:].searchsorted(running[window.starts] + still_needed)
+        places = np.maximum(places, window.starts)
+
+        is_found = places < window.starts + window.sizes
+        quantiles = np.full(self.cells.count, np.inf)
+        quantiles[is_found] = values[window.rows[places[is_found]]]
+        quantiles[still_needed <= 0] = -np.inf
+        return np.where(total > 0, quantiles, np.nan)
