@@ -34,7 +34,7 @@ from survboot.chain.imputed_variable import ImputedVariable
 from survboot.chain.single_imputation import single_imputations
 from survboot.chain.step import ChainStep
 from survboot.engine.evaluators import FromRows, evaluator_of
-from survboot.engine.fast.choice import as_observed, quick_evaluator
+from survboot.engine.fast.choice import as_observed, quick_evaluator, sorts_of_adjusted
 from survboot.engine.pipeline import CompletedBlock, Evaluator, Pass
 from survboot.estimands.estimand import Estimand
 from survboot.fit.survey import FittedSurvey
@@ -76,8 +76,16 @@ class Adjusted(VarianceEstimator):
         return not needs_simulation(estimand, task) or _linearises_draws(estimand, task)
 
     def passes(self) -> list[Pass]:
-        evaluators = [evaluator_of(estimand, self._evaluator) for estimand in self.estimands]
-        return [Pass(self._adjustment(), evaluators)]
+        adjustment = self._adjustment()
+        sharing = sorts_of_adjusted(self.estimands, self.task.shared_sums, adjustment)
+
+        def of_leaf(leaf: Estimand) -> Evaluator:
+            if leaf not in sharing:
+                return self._evaluator(leaf)
+            adjustment.ask_for_columns(leaf.imputed)
+            return sharing[leaf]
+
+        return [Pass(adjustment, [evaluator_of(estimand, of_leaf) for estimand in self.estimands])]
 
     def steps_to_linearise(self, estimand: Estimand) -> Sequence[ChainStep]:
         """Return the imputations, whose derivative is that of their expected values."""

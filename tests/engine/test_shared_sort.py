@@ -86,6 +86,19 @@ def test_several_imputations_of_each_replicate_share_a_sort(monkeypatch):
     assert_same(quick, general)
 
 
+def test_adjusted_values_share_a_sort(monkeypatch):
+    design = {
+        "stages": THREE_STAGES,
+        "impute": {"y": {"method": "regression", "predictors": "x"}},
+        "variance": {"replicates": 20},
+        "estimates": publication("y"),
+    }
+    quick, general, given = both_ways(DATA, design, monkeypatch)
+    assert {row["estimator"] for row in quick.rows} >= {"adjusted"}
+    assert len(given) >= 2 and all(given)
+    assert_same(quick, general)
+
+
 def test_rows_without_a_value_stay_out_of_the_sort(monkeypatch):
     requests = [each | {"where": "z IS NOT NULL"} for each in publication("z")]
     design = {"stages": THREE_STAGES, "variance": {"replicates": 20}, "estimates": requests}

@@ -57,16 +57,24 @@ def evaluators_as_observed(
     estimands: Sequence[Estimand], shared: SharedSums | None
 ) -> list[Evaluator]:
     """Return the evaluators of the pass that takes imputed values as observed."""
+    sharing = {}
     if shared:
         share_tables(estimands, shared)
-    sharing = (
-        sharing_sorts(estimands, lambda leaf: FromWindow.applies(leaf, None)) if shared else {}
-    )
+        sharing = sharing_sorts(estimands, lambda leaf: FromWindow.applies(leaf, None))
 
     def of_leaf(leaf: Estimand) -> Evaluator:
         return sharing.get(leaf) or as_observed(leaf, shared)
 
     return [evaluator_of(estimand, of_leaf) for estimand in estimands]
+
+
+def sorts_of_adjusted(
+    estimands: Sequence[Estimand], shared: SharedSums | None, refitting: Refitting
+) -> dict[Estimand, Evaluator]:
+    """Return the evaluators that share a sort of the Rao–Shao adjustment's values."""
+    if shared is None:
+        return {}
+    return sharing_sorts(estimands, lambda leaf: FromWindow.applies(leaf, refitting))
 
 
 def evaluators_of_rows(
