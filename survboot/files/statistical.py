@@ -22,7 +22,7 @@ from survboot.files.code_pages import (
     spss_encoding,
 )
 from survboot.files.containers import Content, head_of, open_content, path_or_stream, size_of
-from survboot.files.fast import read_stored, sas_pages
+from survboot.files.fast import read_stored, sas_pages, sas_transport
 from survboot.files.fast.columns import StoredNumbers, StoredText
 from survboot.files.table import FEWER_COLUMNS, Chooser, Table, check_distinct_names
 
@@ -136,10 +136,14 @@ def read_statistical(
     `encoding` is the code page that the user named, if any.
     """
     file = _StatisticalFile(content, kind)
-    # An .xpt file does not say how many rows it has, so only its size shows that it is cut short.
+    # The library reads an .xpt file as far as it goes, and does not say that it is cut short.
     if kind == "xpt" and size_of(content) % _XPT_RECORD_BYTES:
         raise ValueError("it ends inside a record")
     metadata = file.read_metadata()
+    if kind == "xpt":
+        with open_content(content) as stream:
+            if sas_transport.is_cut_short(stream, metadata):
+                raise ValueError("it ends before its last row")
     fallback = "cp1252" if file.is_old_stata() else None
     decoder = Decoder(file_name, file.declared_encoding(), encoding, fallback)
     names = decoder.decode_all(metadata.column_names, "a column's name")

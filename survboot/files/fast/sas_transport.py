@@ -45,12 +45,33 @@ def find_layout(file: IO[bytes], metadata: Any) -> RowLayout:
     if row_bytes <= 0:
         raise UnusualFile
 
-    record = b""
-    while not record.startswith(_ROWS_FOLLOW):
-        record = read_exactly(file, _RECORD_BYTES)
+    record = _record_before_rows(file)
     start = file.tell()
     n_rows = _declared_rows(record) or _count_rows(file, start, row_bytes)
     return RowLayout(fields, partial(consecutive_rows, file, start, n_rows, row_bytes))
+
+
+def is_cut_short(file: IO[bytes], metadata: Any) -> bool:
+    """Say whether an .xpt file ends inside a row, or has fewer rows than it declares."""
+    row_bytes = sum(metadata.variable_storage_width.values())
+    try:
+        declared = _declared_rows(_record_before_rows(file))
+    except UnusualFile:
+        return True
+    start = file.tell()
+    available = bytes_from(file, start)
+    if declared or not row_bytes:
+        return available < declared * row_bytes
+    file.seek(start + available - available % row_bytes)
+    return bool(file.read().strip(b" \0"))
+
+
+def _record_before_rows(file: IO[bytes]) -> bytes:
+    """Read on to the record after which the rows begin, and return it."""
+    record = b""
+    while not record.startswith(_ROWS_FOLLOW):
+        record = read_exactly(file, _RECORD_BYTES)
+    return record
 
 
 def _declared_rows(record: bytes) -> int:
