@@ -77,7 +77,7 @@ class CrossingSearch:
         self.domains = domains
         donors = domains.tables.donors
         distinct = domains.tables.distinct
-        places = np.flatnonzero(donors.ranks >= 0)
+        places = donors.in_order_of_value
         donors_of_rank = np.bincount(donors.ranks[places], minlength=len(distinct))
         without_donor = np.flatnonzero(donors_of_rank == 0)
         ranks = np.append(donors.ranks[places], without_donor)
@@ -97,7 +97,9 @@ class CrossingSearch:
         slot_of_donor = np.empty(len(donors.cells), np.intp)
         slot_of_donor[places] = np.arange(len(places))
         self._donors_before = donors.places_before_bins(slot_of_donor // self.width, self.count)
-        slot_of_own = ranks.searchsorted(domains.own.ranks, side="right") - 1
+        slot_of_own = (
+            ranks.searchsorted(np.arange(len(distinct)), side="right")[domains.own.ranks] - 1
+        )
         bin_of_own, self._own_slot_in_bin = np.divmod(slot_of_own, self.width)
         self._own_before = domains.own.places_before_bins(bin_of_own, self.count)
         self.bytes_per_replicate = 8.0 * (len(places) + 4 * self._donors_before.size)

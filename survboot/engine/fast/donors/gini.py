@@ -15,150 +15,155 @@ between i and that edge are then put right one by one.
 """
 
 import math
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
 
 from survboot.arrays import Array
-from survboot.arrays.partition import Partition, ranges, spans_of
+from survboot.arrays.partition import ranges, spans_of
 from survboot.arrays.solve import divide
 from survboot.engine.fast.donors.mixtures import MixedDomains, Mixtures
 from survboot.engine.fast.donors.places import Places
 
-_NEIGHBOURS_AT_ONCE = 1 << 16
+_NEIGHBOURS_AT_ONCE = 1 << 15
+_LISTED_AT_ONCE = 1 << 19
 _MOST_NEIGHBOURS_PER_PLACE = 24  # on average, which bounds the memory
 
 # Rough times in nanoseconds, by which the bins are sized.
 _PER_REPLICATE = 400_000
 _PER_TABLE_ENTRY = 2
 _PER_PAIR_OF_SOURCES = 5
-_PER_DENSE_ENTRY = 0.5
-_PER_DENSE_PRODUCT = 0.04
+_PER_DENSE_ENTRY = 0.7
+_PER_DENSE_PRODUCT = 0.045
 _PER_SPARSE_PRODUCT = 0.2
-_PER_NEIGHBOUR = 4
+_PER_NEIGHBOUR = 5
 
 
-class _Layout(NamedTuple):
-    """The best number of bins for some excesses, and about how many nanoseconds they then take."""
+class _GiniLayout(NamedTuple):
+    """How the excesses are found, and about how many nanoseconds they then take."""
 
     time: float
     bins: int
-    is_dense: bool
+    is_dense: tuple[bool, ...]  # Whether the product of the rows is, and whether the sources'.
 
 
-def _best_layout(sets: Places, donors: Places, share_wanted: float) -> _Layout:
-    """`share_wanted` is the share of all pairs of an i and a donor whose excess is needed."""
-    places = len(sets.cells)
-    sources = donors.cells.count
-    neighbours_in_one_bin = share_wanted * places * len(donors.cells) / 4
-    least_bins = max(neighbours_in_one_bin / (_MOST_NEIGHBOURS_PER_PLACE * places), 1)
+def _best_layout(domains: MixedDomains) -> _GiniLayout:
+    """More bins make longer tables, and leave fewer neighbours to be put right."""
+    donors = domains.tables.donors.cells
+    donors_of_domain = domains.pairs.sums(donors.sizes[domains.source_of_pair])
+    neighbours_in_one_bin = (donors_of_domain @ domains.cells.sizes + len(donors) ** 2 / 2) / 4
+    most_neighbours = _MOST_NEIGHBOURS_PER_PLACE * (len(domains.cells) + len(donors))
+    least_bins = max(neighbours_in_one_bin / most_neighbours, 1)
 
-    def layout(per_bin: float, fixed: float, is_dense: bool) -> _Layout:
-        per_bin += 2 * _PER_TABLE_ENTRY * sources
+    layouts = []
+    for is_dense in product([False, True], repeat=2):
+        fixed = 0.0
+        per_bin = 2.0 * _PER_TABLE_ENTRY * donors.count
+        for sets, dense in zip((domains.cells, donors), is_dense):
+            if dense:
+                per_bin += 2 * sets.count * (_PER_DENSE_ENTRY + _PER_DENSE_PRODUCT * donors.count)
+            else:
+                fixed += 2 * _PER_SPARSE_PRODUCT * len(sets) * donors.count
         bins = max(math.sqrt(_PER_NEIGHBOUR * neighbours_in_one_bin / per_bin), least_bins)
         time = fixed + per_bin * bins + _PER_NEIGHBOUR * neighbours_in_one_bin / bins
-        return _Layout(time, math.ceil(bins), is_dense)
-
-    dense_per_bin = 2 * sets.cells.count * (_PER_DENSE_ENTRY + _PER_DENSE_PRODUCT * sources)
-    sparse_time = 2 * _PER_SPARSE_PRODUCT * places * sources
-    return min(layout(dense_per_bin, 0, True), layout(0, sparse_time, False))
-
-
-def _layouts(domains: MixedDomains) -> tuple[_Layout, _Layout]:
-    """Return the layouts for the excesses of the domains' own rows, and for those of sources."""
-    donors = domains.tables.donors
-    donors_of_domain = domains.pairs.sums(donors.cells.sizes[domains.source_of_pair])
-    share = donors_of_domain @ domains.cells.sizes / (len(domains.cells) * len(donors.cells))
-    return _best_layout(domains.own, donors, share), _best_layout(donors, donors, 0.5)
+        layouts.append(_GiniLayout(time, math.ceil(bins), is_dense))
+    return min(layouts)
 
 
 def time_of_gini(domains: MixedDomains) -> float:
     """Return about how many nanoseconds a replicate takes."""
     sources = domains.tables.donors.cells.count
     mixing = (_PER_DENSE_PRODUCT * domains.cells.count + _PER_PAIR_OF_SOURCES) * sources**2
-    return _PER_REPLICATE + mixing + sum(layout.time for layout in _layouts(domains))
+    return _PER_REPLICATE + mixing + _best_layout(domains).time
+
+
+class _BinnedGains(NamedTuple):
+    """One replicate's g by slot, and its sums up to each edge, which are (edges × sources)."""
+
+    gains: Array
+    weight: Array  # Σ g
+    amount: Array  # Σ g (y − origin)
+
+
+class _Neighbours(NamedTuple):
+    """Each i with each donor j that lies between it and its edge, and whose source is wanted."""
+
+    i: Array  # Counted in order of value.
+    j: Array  # The donor's slot.
+    pair: Array  # The place of their set and source in the matrix of excesses.
+    distance: Array
 
 
 class _Excesses:
-    """The excesses E(a, s) of some sets over the sources, for the pairs that are `wanted`."""
+    """The excesses E(a, s) of some sets over the sources, for the pairs that are `wanted`.
+
+    *Slots* number all donors in order of value. An i stands before the donors of its own value.
+    """
 
     def __init__(
-        self, sets: Places, donors: Places, wanted: Array, layout: _Layout, origin: float
+        self, sets: Places, donors: Places, wanted: Array, width: int, origin: float, is_dense: bool
     ) -> None:
-        """`wanted` is a mask (sets × sources). An `origin` amid the values saves digits."""
-        self._is_dense = layout.is_dense
+        """`wanted` is a mask (sets × sources), and a bin has `width` slots."""
+        self._is_dense = is_dense
         self._wanted = wanted
+        self._place_of_i = sets.in_order_of_value
+        self._set = sets.cells.cells[self._place_of_i].astype(np.int32)
+        self._from_origin = sets.values[self._place_of_i] - origin
 
-        # Slots number all donors in order of value. Each i stands before the donors of its value.
-        places = np.flatnonzero(donors.ranks >= 0)
-        places = places[np.argsort(donors.ranks[places], kind="stable")]
-        width = math.ceil(len(places) / layout.bins)
-        bin_of_donor = np.zeros(len(donors.cells), np.intp)
-        bin_of_donor[places] = np.arange(len(places)) // width
-        before_edges = donors.places_before_bins(bin_of_donor, math.ceil(len(places) / width))
-        self._before_edges = np.ascontiguousarray(before_edges.T, np.intp)
-
-        slot = donors.ranks[places].searchsorted(sets.ranks)
+        slots = len(donors.in_order_of_value)
+        slot = donors.ranks[donors.in_order_of_value].searchsorted(sets.ranks[self._place_of_i])
         edge = (slot + width // 2) // width
-        self._by_edge = Partition(np.arange(len(edge)), edge, len(self._before_edges))
-        self._starts = np.append(self._by_edge.starts, len(edge)).astype(np.int32)
-        self._set = self._by_edge.pick(sets.cells.cells).astype(np.int32)
-        self._from_origin = self._by_edge.pick(sets.values) - origin
+        edges = math.ceil(slots / width) + 1
+        self._starts = edge.searchsorted(np.arange(edges + 1)).astype(np.int32)
+        self._neighbours = self._between(sets, donors, slot, np.minimum(edge * width, slots))
 
-        slot_of_edge = np.minimum(edge * width, len(places))
-        first = np.minimum(slot, slot_of_edge)
-        between = np.abs(slot - slot_of_edge)
-        self._list_neighbours(sets, donors, places, first, between, width)
-
-    def _list_neighbours(
-        self,
-        sets: Places,
-        donors: Places,
-        place_of_slot: Array,
-        first: Array,
-        between: Array,
-        width: int,
-    ) -> None:
-        """List each i with the wanted donors `between` it and its edge, from slot `first` on."""
-        sources = donors.cells.count
+    def _between(self, sets: Places, donors: Places, slot: Array, of_edge: Array) -> _Neighbours:
+        """List the donors between each i's `slot` and that of its edge."""
+        first = np.minimum(slot, of_edge)
+        counts = np.abs(slot - of_edge)
+        source_of_slot = donors.cells.cells[donors.in_order_of_value]
         parts = []
-        for span in spans_of(len(first), math.ceil(4 * _NEIGHBOURS_AT_ONCE / width)):
+        for span in spans_of(len(slot), math.ceil(_LISTED_AT_ONCE / (counts.max() + 1))):
             part = slice(span.start, span.stop)
-            i = np.repeat(np.arange(span.start, span.stop), between[part])
-            j = place_of_slot.take(ranges(first[part], between[part]))
-            pair = sets.cells.cells.take(i) * sources + donors.cells.cells.take(j)
+            i = np.repeat(np.arange(span.start, span.stop), counts[part])
+            j = ranges(first[part], counts[part])
+            pair = self._set.take(i) * donors.cells.count + source_of_slot.take(j)
             kept = np.flatnonzero(self._wanted.take(pair))
             parts.append([each.take(kept).astype(np.int32) for each in (i, j, pair)])
-        self._i, self._j, self._pair = (np.concatenate(each) for each in zip(*parts))
-        self._distance = np.abs(sets.values[self._i] - donors.values[self._j])
+        i, j, pair = (np.concatenate(each) for each in zip(*parts))
+        distance = sets.values[self._place_of_i][i] - donors.values[donors.in_order_of_value][j]
+        return _Neighbours(i, j, pair, np.abs(distance))
 
-    def __call__(
-        self, weights: Array, gains: Array, weight_up_to: Array, amount_up_to: Array
-    ) -> Array:
+    def __call__(self, weights: Array, tables: _BinnedGains) -> Array:
         """Return one replicate's excesses (sets × sources), of which only the wanted are right.
 
-        `weights` runs over the sets' places. The others run over the donors' places, and hold g and
-        the running sums of g and of g (y − origin).
+        `weights` runs over the sets' places.
         """
-        by_edge = self._by_edge.pick(weights)
-        excess = self._at_edges(by_edge * self._from_origin, weight_up_to)
-        excess -= self._at_edges(by_edge, amount_up_to)
-        for span in spans_of(len(self._pair), _NEIGHBOURS_AT_ONCE):
-            part = slice(span.start, span.stop)
-            terms = weights.take(self._i[part])
-            terms *= gains.take(self._j[part])
-            terms *= self._distance[part]
-            np.add.at(excess.ravel(), self._pair[part], terms)
+        weights = weights.take(self._place_of_i)
+        excess = self._of_neighbours(weights, tables.gains)
+        excess += self._at_edges(weights * self._from_origin, tables.weight)
+        excess -= self._at_edges(weights, tables.amount)
         return excess
 
-    def _at_edges(self, factors: Array, running: Array) -> Array:
-        """Return Σ factor × a source's running sum at i's edge, over each set: (sets × sources)."""
+    def _of_neighbours(self, weights: Array, gains: Array) -> Array:
+        """Return Σ wᵢ gⱼ |yᵢ − yⱼ| over the neighbours, as (sets × sources)."""
+        sums = np.zeros(self._wanted.size)
+        for span in spans_of(len(self._neighbours.pair), _NEIGHBOURS_AT_ONCE):
+            i, j, pair, distance = (each[span.start : span.stop] for each in self._neighbours)
+            terms = weights.take(i)
+            terms *= gains.take(j)
+            terms *= distance
+            np.add.at(sums, pair, terms)
+        return sums.reshape(self._wanted.shape)
+
+    def _at_edges(self, factors: Array, table: Array) -> Array:
+        """Return Σ factor × the table's row at i's edge, over each set: (sets × sources)."""
         from scipy.sparse import csc_array
 
-        shape = (len(self._wanted), len(self._before_edges))
+        shape = (len(self._wanted), len(table))
         by_edge = csc_array((factors, self._set, self._starts), shape=shape)
-        tables = running.take(self._before_edges)
-        return np.ascontiguousarray((by_edge.toarray() if self._is_dense else by_edge) @ tables)
+        return np.asarray((by_edge.toarray() if self._is_dense else by_edge) @ table)
 
 
 class BinnedGini:
@@ -168,41 +173,52 @@ class BinnedGini:
         self.domains = domains
         donors = domains.tables.donors
         sources = donors.cells.count
-        self._origin = float(np.median(donors.values))
-        self._has_pair = np.zeros((domains.cells.count, sources), bool)
-        self._has_pair[domains.pairs.cells, domains.source_of_pair] = True
+        layout = _best_layout(domains)
+        slots = len(donors.in_order_of_value)
+        width = math.ceil(slots / layout.bins)
+        bin_of_donor = np.zeros(len(donors.cells), np.intp)
+        bin_of_donor[donors.in_order_of_value] = np.arange(slots) // width
+        before_edges = donors.places_before_bins(bin_of_donor, math.ceil(slots / width))
+        self._before_edges = np.ascontiguousarray(before_edges.T, np.intp)
 
+        origin = float(np.median(donors.values))  # An origin amid the values saves digits.
+        self._from_origin = donors.values - origin
+        self._pairs = domains.pairs.cells * sources + domains.source_of_pair
+        has_pair = np.zeros((domains.cells.count, sources), bool)
+        has_pair.ravel()[self._pairs] = True
+        self._of_rows = _Excesses(domains.own, donors, has_pair, width, origin, layout.is_dense[0])
         # E(s, t) equals E(t, s), so the pairs below the diagonal count twice.
         self._times = np.tri(sources) + np.tri(sources, k=-1)
-        of_rows, of_sources = _layouts(domains)
-        self._of_rows = _Excesses(domains.own, donors, self._has_pair, of_rows, self._origin)
-        self._of_sources = _Excesses(donors, donors, self._times > 0, of_sources, self._origin)
+        is_lower = self._times > 0
+        self._of_sources = _Excesses(donors, donors, is_lower, width, origin, layout.is_dense[1])
 
     def gini(self, mixtures: Mixtures) -> Array:
         """Return the coefficients (replicates × domains)."""
-        domains = self.domains
-        own = domains.own
-        donors = domains.tables.donors
-        total_weights = mixtures.total_weight()
-        places = domains.pairs.cells * donors.cells.count + domains.source_of_pair
-        gini = np.empty(total_weights.shape)
-        for replicate, total_weight in enumerate(total_weights):
-            weights = mixtures.own_weights[replicate]
-            gains = mixtures.tables.gains[replicate]
-            amount_up_to = donors.running_sums(gains * (donors.values - self._origin))
-            tables = (gains, mixtures.tables.running_weight[replicate], amount_up_to)
-            gap_weights = np.zeros(self._has_pair.shape)
-            gap_weights.ravel()[places] = mixtures.gap_weights[replicate]
+        by_replicate = zip(mixtures.own_weights, mixtures.tables.gains, mixtures.gap_weights)
+        return np.array([self._of_replicate(*each) for each in by_replicate])
 
-            amounts = weights * own.values
-            among_rows = own.cells.dot(amounts, 2 * mixtures.running_weight[replicate] - weights)
-            gained_amount = gap_weights @ amount_up_to[donors.ends]
-            excess = np.vecdot(gap_weights, self._of_rows(weights, *tables))
-            between = total_weight * gained_amount + excess
-            of_sources = self._times * self._of_sources(gains, *tables)
-            among_donors = np.vecdot(gap_weights @ of_sources, gap_weights)
+    def _of_replicate(self, weights: Array, gains: Array, weights_of_pairs: Array) -> Array:
+        own = self.domains.own
+        tables = self._binned(gains)
+        gap_weights = np.zeros((own.cells.count, len(self._times)))
+        gap_weights.ravel()[self._pairs] = weights_of_pairs
+        total_weight = own.cells.sums(weights)
+        amounts = weights * own.values
+        gained_amount = gap_weights @ tables.amount[-1]
 
-            total_amount = own.cells.sums(amounts) + gained_amount
-            double_sum = among_rows + 2 * between + among_donors
-            gini[replicate] = divide(double_sum, total_weight * total_amount) - 1
-        return gini
+        among_rows = own.cells.dot(amounts, 2 * own.running_sums(weights) - weights)
+        excess = np.vecdot(gap_weights, self._of_rows(weights, tables))
+        between = total_weight * gained_amount + excess
+        of_sources = self._times * self._of_sources(gains, tables)
+        among_donors = np.vecdot(gap_weights @ of_sources, gap_weights)
+
+        double_sum = among_rows + 2 * between + among_donors
+        return divide(double_sum, total_weight * (own.cells.sums(amounts) + gained_amount)) - 1
+
+    def _binned(self, gains: Array) -> _BinnedGains:
+        donors = self.domains.tables.donors
+        return _BinnedGains(
+            gains=gains.take(donors.in_order_of_value),
+            weight=donors.running_sums(gains).take(self._before_edges),
+            amount=donors.running_sums(gains * self._from_origin).take(self._before_edges),
+        )

@@ -7,6 +7,7 @@ sum at a place is that of its own cell up to there, and is 0 before the cell's f
 import numpy as np
 
 from survboot.arrays import Array
+from survboot.arrays.cached import cached
 from survboot.arrays.partition import Partition
 from survboot.arrays.unlocked import running_sums
 
@@ -34,6 +35,11 @@ class Places:
         self.ranks = rank_from_one - 1
         self.values = np.append(0, distinct)[rank_from_one]
         self.ends = self.cells.starts + given.sizes
+
+    @cached
+    def in_order_of_value(self) -> Array:
+        """The places that are not empty, in order of value over all cells."""
+        return np.argsort(self.ranks, kind="stable")[self.cells.count :]
 
     def pick(self, by_row: Array) -> Array:
         """Return some numbers (…, rows) by place, with 0 in the empty places."""

@@ -22,7 +22,7 @@ _ENTRIES_AT_ONCE = 1 << 16
 _BYTES_PER_ENTRY = 10.0
 
 # Rough times in nanoseconds.
-_PER_ENTRY = 6
+_PER_ENTRY = 8
 _PER_ENTRY_AND_TARGET = 0.5
 
 
