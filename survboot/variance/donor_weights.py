@@ -21,9 +21,10 @@ from survboot.arrays import Array
 from survboot.arrays.derivatives import Derivative
 from survboot.arrays.partition import Partition
 from survboot.chain.step import ChainStep, LinearisationPoint
+from survboot.engine.evaluators import evaluator_of
 from survboot.engine.fast.choice import quick_evaluator
 from survboot.engine.fast.donors.evaluator import from_mixtures
-from survboot.engine.pipeline import CompletedBlock, Evaluator
+from survboot.engine.pipeline import CompletedBlock, Evaluator, Pass
 from survboot.estimands.estimand import Estimand
 from survboot.fit.survey import FittedSurvey
 from survboot.imputation.donor_derivatives import derivatives_of_donors_weights
@@ -47,6 +48,11 @@ class ReweightedDonors(Adjusted):
         if not super().applies(estimand, task):
             return False
         return any(_is_share_or_rank_of_donated(leaf, task.survey) for leaf in estimand.leaves())
+
+    def passes(self) -> list[Pass]:
+        """Return the one pass. The sort that `Adjusted` shares would move the donated values."""
+        evaluators = [evaluator_of(estimand, self._evaluator) for estimand in self.estimands]
+        return [Pass(self._adjustment(), evaluators)]
 
     def steps_to_linearise(self, estimand: Estimand) -> Sequence[ChainStep]:
         """Return the imputations of the parts that are adjusted. Donated values stay as they are.
