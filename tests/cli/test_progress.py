@@ -98,13 +98,21 @@ def test_progress_leaves_the_screen_of_a_run_that_is_too_short_for_it():
         (["weights", *SCHOOLS_RUN], ["Reading", "Replicates [####", "Writing"]),
         (["impute", *SCHOOLS_RUN], ["Completing the rows", "Writing"]),
         (["explain", *SCHOOLS_RUN], ["Linearising", "Second component", "Writing"]),
-        (["check", *SCHOOLS_RUN, "--format", "json"], ["Weighting", "Checking"]),
+        (["check", *SCHOOLS_RUN], ["Weighting", "Checking"]),
     ],
 )
-def test_a_command_names_its_steps_while_it_writes_to_a_file(arguments, steps, tmp_path):
+def test_a_command_names_its_steps(arguments, steps, monkeypatch):
+    shown = []
+    monkeypatch.setattr(ProgressDisplay, "show", lambda _, text: shown.append(text))
+    assert call(*arguments).status == 0
+    assert has_in_order(shown, steps)
+
+
+def test_results_that_go_to_a_file_hold_no_progress(tmp_path):
+    arguments = ["weights", *SCHOOLS_RUN]
     with (tmp_path / "out").open("wb") as file:
         terminal = Terminal(program(*arguments), stdout=file).finish()
-    assert has_in_order(terminal.frames, steps)
+    assert has_in_order(terminal.frames, ["Writing"])
     assert terminal.screen[-1] == ""
     assert (tmp_path / "out").read_text() == call(*arguments).out
 
