@@ -90,9 +90,13 @@ def test_mixtures_give_the_replicates_of_listed_donors(seed, routes, monkeypatch
 def test_one_class_or_domain_with_zeros_and_negative_values(method, routes, monkeypatch):
     """Under two of the schemes many weights are 0, and so are those of whole domains."""
     y = pl.col("y") - 45
-    data = synthetic().with_columns(y=pl.when(y.abs() < 5).then(0).otherwise(y))
+    data = synthetic().with_columns(
+        y=pl.when(y.abs() < 5).then(0).otherwise(y), was_gap=y.is_null()
+    )
     estimates = [each | by for each in STATISTICS[:7] for by in ({}, {"by": "psu"})]
-    design = hot_deck([*estimates, {"statistic": "poverty-line"}], classes=[], method=method)
+    without_gaps = [each | {"where": "NOT was_gap"} for each in STATISTICS[:2]]
+    estimates += [*without_gaps, {"statistic": "poverty-line"}]
+    design = hot_deck(estimates, classes=[], method=method)
     assert_both_ways_agree(data, design, routes, monkeypatch)
 
 

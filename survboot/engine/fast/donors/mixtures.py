@@ -37,10 +37,9 @@ class MixedDomains:
         self.cells = cells
         classes = tables.refitter.classes
         categories = tables.refitter.categories
+        self._gaps = Partition(of_classes.rows, of_classes.pair, of_classes.count)
 
         # Each pair of a domain and a class stands once for each category.
-        self._gap_rows = of_classes.rows
-        self._first_pair_of_gap = of_classes.pair * categories
         first_sources = np.arange(categories) * classes.count
         self.source_of_pair = np.add.outer(of_classes.class_of_pair, first_sources).ravel()
         domain_of_pair = np.repeat(of_classes.by_domain.cells, categories)
@@ -63,14 +62,16 @@ class MixedDomains:
 
     def gap_weights(self, block: Block, refit: Refit) -> Array:
         """Return M* (replicates × pairs). Gaps whose fit did not change count for nothing."""
-        table = self.tables.refitter.table
-        count = len(self.pairs)
-        pair = self._first_pair_of_gap + count * np.arange(block.size)[:, None]
-        if table is not None:
-            pair += block.categories(table).take(self._gap_rows, axis=1).astype(np.intp)
-        weights = block.weights.take(self._gap_rows, axis=1)
-        sums = np.bincount(pair.ravel(), weights.ravel(), block.size * count)
-        sums = sums.astype(float, copy=False).reshape(block.size, count)
+        refitter = self.tables.refitter
+        weights = self._gaps.pick(block.weights)
+        if refitter.table is None:
+            sums = self._gaps.sums(weights)
+        else:
+            category = self._gaps.pick(block.categories(refitter.table))
+            by_category = [
+                self._gaps.sums(weights * (category == each)) for each in range(refitter.categories)
+            ]
+            sums = np.stack(by_category, axis=-1).reshape(block.size, -1)
         if refit.unchanged.any():
             sums *= ~refit.unchanged.reshape(block.size, -1).take(self.source_of_pair, axis=1)
         return sums
