@@ -3,7 +3,7 @@
 import numpy as np
 import polars as pl
 import pytest
-from support import THREE_STAGES, column, plain_replicates, synthetic
+from support import THREE_STAGES, column, plain_replicates, synthetic, weight_matrix
 
 import survboot
 from survboot.engine.fast.donors import crossings, evaluator, gini, short_lists
@@ -121,3 +121,15 @@ def test_domains_that_cut_across_the_classes_list_no_donors(monkeypatch):
     data = synthetic((10, 4, 150), (40, 12, 300))
     design = hot_deck([each | {"by": "person"} for each in STATISTICS[:3]], replicates=2)
     assert survboot.estimate(data, design).replicates.shape == (2, 150 * 6)
+
+
+def test_gains_that_are_only_rounding_make_no_one_poor():
+    """Each class is a PSU. Where that is left out, its donors keep their shares and gain 0."""
+    data = synthetic()
+    gap = {"statistic": "poverty-gap", "line": {"value": 50}, "by": ["psu", "ssu", "person"]}
+    design = hot_deck([gap], classes="psu")
+    result = survboot.estimate(data, design)
+    weights = weight_matrix(survboot.weights(data, design).frame)[1:].reshape(12, 10, 48)
+    is_left_out = np.repeat(np.isclose(np.ptp(weights, axis=2), 0), 48, axis=1)
+    has_no_poor = is_left_out & np.isnan(column(result, "estimate"))
+    assert has_no_poor.sum() > 100 and np.isnan(result.replicates[has_no_poor]).all()

@@ -27,6 +27,7 @@ from survboot.statistics.quantiles import QUANTILE_MARGIN, DistributionFunction,
 
 # Up to so many listed donors for each row, times the probabilities, a window is quicker.
 _MOST_FOR_WINDOW = 6
+_ROUNDING = 1e-13
 _BYTES_PER_ENTRY = 24.0
 
 
@@ -108,7 +109,10 @@ class _MixedMedianOfPoor(_MixedQuantiles):
         assert isinstance(statistic, MedianOfPoor)
         medians = [self.threshold(completed)] if self.threshold else []
         lines = np.atleast_2d(statistic.lines(*medians))
-        median = self._quantiles(mixtures, mixtures.weight_up_to(self._cuts, just_below(lines)))
+        of_poor = mixtures.weight_up_to(self._cuts, just_below(lines))
+        # Gains that cancel leave a trace of rounding, and a domain with no more has no poor.
+        of_poor[of_poor < _ROUNDING * np.abs(mixtures.total_weight())] = 0
+        median = self._quantiles(mixtures, of_poor)
         if isinstance(statistic, PovertyGap):
             return 1 - divide(median, lines[:, self._cuts.of_domain, None])
         return median
