@@ -8,6 +8,7 @@ The weights become whole numbers too. One running sum can then pass through all 
 cell that follows large ones loses nothing to rounding.
 """
 
+from collections.abc import Sequence
 from functools import cached_property
 from typing import NamedTuple
 
@@ -74,28 +75,46 @@ class RanksByCell:
     """The ranks of each cell's rows, in ascending order, and the cells one after the other.
 
     `cell_of_row` has `cells.count` for a row in no cell. A *place* counts along these entries.
+    Where several rows share each of the sorted values, `rank_of_row` (samples × rows) says which.
     """
 
-    def __init__(self, ascending: SortedValues, cells: Partition, cell_of_row: Array) -> None:
+    def __init__(
+        self,
+        ascending: SortedValues,
+        cells: Partition,
+        cell_of_row: Array,
+        rank_of_row: Array | None = None,
+    ) -> None:
         self.cells = cells
         self._all_values = ascending.values
-        count = len(cell_of_row)
-        self.is_everything = cells.count == 1 and len(cells) == count
+        samples, count = ascending.values.shape
+        has_all_rows = cells.count == 1 and len(cells) == count
+        self.is_everything = has_all_rows and rank_of_row is None
         if self.is_everything:
             return
         # A key has the cell in its first binary digits, and the rank in its last.
         step = 1 << count.bit_length()
         kind = np.int32 if (cells.count + 1) * step < 2**31 else np.int64
         self._first_keys = (np.arange(cells.count + 1) * step).astype(kind)
-        keys: Array = self._first_keys.take(cell_of_row).take(ascending.rows, mode="wrap")
-        keys += np.arange(count, dtype=kind)
+        keys: Array = self._first_keys.take(cell_of_row)
+        if rank_of_row is None:
+            keys = keys.take(ascending.rows, mode="wrap")
+            keys += np.arange(count, dtype=kind)
+        else:
+            keys = keys + rank_of_row
         keys.sort(axis=1)
         self._keys = keys[:, : len(cells)]
+        # These ranks count on from one sample to the next.
         self._ranks = np.bitwise_and(self._keys, step - 1, dtype=np.intp)
+        self._ranks += np.arange(0, samples * count, count)[:, None]
 
     def arrange(self, by_rank: Array) -> Array:
-        """Return the entries' numbers (samples × entries) from the ranks' (samples × rows)."""
-        return by_rank if self.is_everything else take_in_each(by_rank, self._ranks)
+        """Return the entries' numbers (samples × entries) from the ranks' (samples × ranks)."""
+        if self.is_everything:
+            return by_rank
+        if len(self._ranks) == 1:
+            return take_in_each(by_rank, self._ranks)
+        return by_rank.take(self._ranks, mode="wrap")
 
     @cached_property
     def values(self) -> Array:
@@ -104,8 +123,9 @@ class RanksByCell:
 
     def values_at(self, places: Array) -> Array:
         """Return the values at some places (samples × any number)."""
-        ranks = places if self.is_everything else take_in_each(self._ranks, places)
-        return take_in_each(self._all_values, ranks)
+        if self.is_everything:
+            return take_in_each(self._all_values, places)
+        return self._all_values.take(take_in_each(self._ranks, places))
 
     def places_after(self, cuts: Array, with_equal: bool) -> Array:
         """Return where each cell's values below its cut end. `cuts` is (samples × cells)."""
@@ -133,23 +153,50 @@ class SortedCells:
         self.before_cell = self.running[:, self.cells.starts]
         self.ends = self.cells.starts + self.cells.sizes
         self.total = _if_precise(self.running[:, self.ends] - self.before_cell)
+        self._weights_below: dict[tuple[bytes, bool], Array] = {}
+
+    @cached_property
+    def weighted_values(self) -> Array:
+        """Each entry's weight times its value (samples × entries)."""
+        return self.weights * self.ranks.values
 
     def weight_below(self, cuts: Array, with_equal: bool = False) -> Array:
         """Return each cell's weight of the values below its cut. Both are (samples × cells)."""
-        places = self.ranks.places_after(cuts, with_equal)
-        return _if_precise(take_in_each(self.running, places) - self.before_cell)
+        key = (cuts.tobytes(), with_equal)
+        if key not in self._weights_below:
+            places = self.ranks.places_after(cuts, with_equal)
+            below = take_in_each(self.running, places) - self.before_cell
+            self._weights_below[key] = _if_precise(below)
+        return self._weights_below[key]
 
-    def first_to_reach(self, share: float, weight: Array) -> Array:
-        """Return the least value at which each cell's running sum reaches a share of a weight.
+    def sums_between(self, firsts: Array, ends: Array, by_entry: Array) -> Array:
+        """Sum numbers (samples × entries) from each cell's first place to before its end place.
 
-        `weight` and the result are (samples × cells). It is NaN where the weight is not positive.
+        The places broadcast to (samples × cells), which is the shape of the result.
         """
-        targets = self.before_cell + np.ceil(share * weight).astype(np.int64)
+        starts = np.arange(0, by_entry.size, by_entry.shape[1])[:, None]
+        bounds = np.stack([firsts + starts, ends + starts], axis=-1).ravel()
+        # Every second stretch lies between two of those that are wanted.
+        is_filled = np.diff(bounds, append=by_entry.size) > 0
+        sums = np.zeros(len(bounds))
+        sums[is_filled] = np.add.reduceat(by_entry.ravel(), bounds[is_filled])
+        return sums[::2].reshape(self.total.shape)
+
+    def first_to_reach(self, shares: Sequence[float], weight: Array) -> Array:
+        """Return the least values at which each cell's running sum reaches shares of a weight.
+
+        `weight` is (samples × cells), and the result is (samples, cells, shares). It is NaN where
+        the weight is not positive.
+        """
+        weight = weight[..., None]
+        targets = self.before_cell[..., None] + np.ceil(weight * shares).astype(np.int64)
         places = _search_in_each(self.running[:, 1:], targets, False)
         for sample in self._samples_with_negative:
-            places[sample] = self._first_crossings(sample, targets[sample])
-        places = np.minimum(np.maximum(places, self.cells.starts), self.ends - 1)
-        return np.where(weight > 0, self.ranks.values_at(places), np.nan)
+            for term, of_cells in enumerate(targets[sample].T):
+                places[sample, :, term] = self._first_crossings(sample, of_cells)
+        places = np.minimum(np.maximum(places, self.cells.starts[:, None]), self.ends[:, None] - 1)
+        values = self.ranks.values_at(places.reshape(len(places), -1))
+        return np.where(weight > 0, values.reshape(places.shape), np.nan)
 
     def _first_crossings(self, sample: int, targets: Array) -> Array:
         """Return the first places to reach the targets, in a running sum that may also fall."""

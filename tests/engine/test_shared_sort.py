@@ -6,6 +6,7 @@ import pytest
 from support import THREE_STAGES, column, synthetic
 
 import survboot
+from survboot.arrays.alike_rows import AlikeRows
 from survboot.arrays.sorted_cells import SortedValues
 from survboot.engine.fast import choice
 from survboot.engine.fast.shared_sort import SharedSort
@@ -72,6 +73,60 @@ def test_reimputed_replicates_are_those_of_separate_sorts(income, weighting, mon
     quick, general, given = both_ways(DATA, design, monkeypatch)
     assert len(given) >= 4 and all(given)
     assert_same(quick, general)
+
+
+def households():
+    """Return households of one to four persons, who differ in `sex` and in `adult` alone."""
+    data = DATA.with_columns(home=pl.int_range(pl.len()), size=pl.int_range(pl.len()) % 4 + 1)
+    persons = data[np.repeat(np.arange(len(data)), data["size"])]
+    order = np.random.default_rng(0).permutation(len(persons))
+    return persons.with_columns(persons["sex"].gather(order), persons["adult"].gather(order))
+
+
+@pytest.mark.parametrize(
+    ("income", "weighting", "per", "always_alike"),
+    [
+        ("amounts", [], {"per": "home"}, True),
+        ("heaps with zeros and debts", NEGATIVE, {"per": "home"}, True),
+        ("amounts", [], {}, False),
+        ("amounts", {"step": "calibrate", "totals": {"noise": 0}}, {"per": "home"}, False),
+    ],
+    ids=["alike", "ties and negative weights", "own donors", "own weights"],
+)
+def test_households_are_sorted_as_their_members_would_be(
+    income, weighting, per, always_alike, monkeypatch
+):
+    data = households()
+    data = data.with_columns(noise=np.random.default_rng(1).normal(size=len(data)))
+    design = {
+        "stages": THREE_STAGES[:1],
+        "weight": "w",
+        "weighting": weighting,
+        "impute": {"y": HOT_DECK["y"] | {"classes": "area"} | per},
+        "derive": {"income": INCOMES[income]},
+        "variance": {"replicates": 10},
+        "estimates": publication("income"),
+    }
+    ranks_of_rows = AlikeRows.ranks_of_rows
+    sorts_of_runs = []
+
+    def watched(runs, ascending):
+        sorts_of_runs.append(len(ascending))
+        return ranks_of_rows(runs, ascending)
+
+    monkeypatch.setattr(AlikeRows, "ranks_of_rows", watched)
+    quick, general, given = both_ways(data, design, monkeypatch)
+    assert all(given)
+    if always_alike:
+        assert len(sorts_of_runs) == len(given)
+    assert_same(quick, general)
+
+
+def test_runs_end_where_a_value_or_a_weight_changes():
+    runs = AlikeRows.find(np.array([5, 5, 5, 5, 2, 2]), np.array([1, 1, 3, 3, 3, 3]))
+    assert runs.firsts.tolist() == [0, 2, 4]
+    assert runs.agree_in(np.array([[7, 7, 7, 7, 1, 1], [0, 0, 4, 4, 1, 1]]))
+    assert not runs.agree_in(np.array([[7, 7, 7, 7, 1, 1], [0, 0, 4, 4, 1, 2]]))
 
 
 def test_several_imputations_of_each_replicate_share_a_sort(monkeypatch):

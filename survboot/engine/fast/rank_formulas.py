@@ -4,7 +4,8 @@ Each function gives what the statistic's own `compute` gives, as (samples, cells
 holds the poverty line of each cell (samples × cells), where the statistic has one.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -18,12 +19,12 @@ from survboot.statistics.quantiles import QUANTILE_MARGIN, DistributionFunction,
 from survboot.statistics.statistic import Statistic
 
 
-def _quantile_at(share: float, entries: SortedCells) -> Array:
-    return entries.first_to_reach(share - QUANTILE_MARGIN, entries.total)
+def _quantiles_at(shares: Sequence[float], entries: SortedCells) -> Array:
+    return entries.first_to_reach([share - QUANTILE_MARGIN for share in shares], entries.total)
 
 
 def _quantiles(statistic: Quantile, entries: SortedCells, line: Array) -> Array:
-    return np.stack([_quantile_at(share, entries) for share in statistic.probabilities], axis=-1)
+    return _quantiles_at(statistic.probabilities, entries)
 
 
 def _shares_up_to_cuts(statistic: DistributionFunction, entries: SortedCells, line: Array) -> Array:
@@ -44,7 +45,7 @@ def _poverty_line(statistic: Statistic, entries: SortedCells, line: Array) -> Ar
 
 def _median_of_poor(statistic: Statistic, entries: SortedCells, line: Array) -> Array:
     # The poor come first in their cell, so its running sum is theirs too.
-    return entries.first_to_reach(0.5 - QUANTILE_MARGIN, entries.weight_below(line))[..., None]
+    return entries.first_to_reach([0.5 - QUANTILE_MARGIN], entries.weight_below(line))
 
 
 def _poverty_gap(statistic: Statistic, entries: SortedCells, line: Array) -> Array:
@@ -54,7 +55,7 @@ def _poverty_gap(statistic: Statistic, entries: SortedCells, line: Array) -> Arr
 def _gini(statistic: Statistic, entries: SortedCells, line: Array) -> Array:
     """G = Σ w y (2C − w) / (Σ w · Σ w y) − 1. The sums before and after an entry add to 2C − w."""
     cells = entries.cells
-    weighted_incomes = entries.weights * entries.ranks.values
+    weighted_incomes = entries.weighted_values
     twice_midpoints = entries.running[:, 1:] + entries.running[:, :-1]
     if cells.count > 1:
         twice_midpoints -= cells.spread(2 * entries.before_cell)
@@ -64,14 +65,13 @@ def _gini(statistic: Statistic, entries: SortedCells, line: Array) -> Array:
 
 
 def _quintile_share(statistic: Statistic, entries: SortedCells, line: Array) -> Array:
-    cells = entries.cells
-    incomes = entries.ranks.values
-    weighted_incomes = entries.weights * incomes
-    bottom_quintile, top_quintile = (_quantile_at(share, entries) for share in QUINTILES)
-    income_of_top = cells.dot(weighted_incomes, incomes > cells.spread(top_quintile))
-    of_bottom = weighted_incomes * (incomes <= cells.spread(bottom_quintile))
-    income_of_bottom = sum_of_incomes(of_bottom, cells.sums)
-    return divide(income_of_top, income_of_bottom)[..., None]
+    quintiles = _quantiles_at(QUINTILES, entries)
+    end_of_bottom = entries.ranks.places_after(quintiles[..., 0], with_equal=True)
+    first_of_top = entries.ranks.places_after(quintiles[..., 1], with_equal=True)
+    income_of_top = entries.sums_between(first_of_top, entries.ends, entries.weighted_values)
+    sums_of_bottom = partial(entries.sums_between, entries.cells.starts, end_of_bottom)
+    income_of_bottom = sum_of_incomes(entries.weighted_values, sums_of_bottom)
+    return np.where(entries.total > 0, divide(income_of_top, income_of_bottom), np.nan)[..., None]
 
 
 FORMULAS: dict[type[Statistic], Callable[[Any, SortedCells, Array], Array]] = {

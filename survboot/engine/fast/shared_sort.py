@@ -2,16 +2,18 @@
 
 The requests on one variable share its order in each replicate. Those with the same domains also
 share their running sums of weights, and those with the same poverty line share its median.
+Where the members of a household have one value and one weight, the households are sorted instead.
 """
 
 from collections import defaultdict
 from collections.abc import Callable, Iterable
-from functools import partial
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
 
 from survboot.arrays import Array
+from survboot.arrays.alike_rows import AlikeRows
 from survboot.arrays.partition import Partition
 from survboot.arrays.sorted_cells import (
     RanksByCell,
@@ -111,6 +113,37 @@ class _Breakdown(NamedTuple):
     cell_of_row: Array  # For each row with a value. One in no domain has `cells.count`.
     thresholds: list[Estimand]
     members: list[Estimand]
+    of_runs: tuple[Partition, Array] | None  # The same two, if no run of alike rows is divided.
+
+
+class _Order:
+    """The ascending order of some samples' values: of their rows, or else of their `runs`."""
+
+    def __init__(self, values: Array, runs: AlikeRows | None) -> None:
+        self.runs = runs
+        self.ascending = SortedValues.of(runs.of_runs(values) if runs else values)
+
+    def ranks(self, breakdown: _Breakdown) -> RanksByCell:
+        """Return the entries of some domains. They are whole runs where the domains allow it."""
+        if not self.runs:
+            return RanksByCell(self.ascending, breakdown.cells, breakdown.cell_of_row)
+        if breakdown.of_runs:
+            return RanksByCell(self.ascending, *breakdown.of_runs)
+        cells, cell_of_row, *_ = breakdown
+        return RanksByCell(self.ascending, cells, cell_of_row, self._rank_of_row)
+
+    @cached_property
+    def _rank_of_row(self) -> Array:
+        assert self.runs
+        return self.runs.ranks_of_rows(self.ascending.rows)
+
+    def weights_by_rank(self, weights: Array) -> tuple[Array, Array]:
+        """Return the weight of one row at each rank, and that of all the rows at it."""
+        if not self.runs:
+            of_row = take_in_each(weights, self.ascending.rows)
+            return of_row, of_row
+        of_row = take_in_each(weights, self.runs.firsts.take(self.ascending.rows, mode="wrap"))
+        return of_row, of_row * self.runs.sizes.take(self.ascending.rows, mode="wrap")
 
 
 class SharedSort:
@@ -121,6 +154,8 @@ class SharedSort:
         self.in_full_sample = members[0].completed[0]
         self.with_value = Partition.whole(np.flatnonzero(_has_value(members[0])))
         self.bytes_per_replicate = 8.0 * _WORKING_ARRAYS * self.in_full_sample.size
+        pick = self.with_value.pick
+        self.runs = AlikeRows.find(pick(self.in_full_sample), pick(members[0].design_weights))
 
         breakdowns: dict[bytes, _Breakdown] = {}
         for each in members:
@@ -129,7 +164,7 @@ class SharedSort:
             self._breakdown(each, breakdowns).members.append(each)
         self.breakdowns = list(breakdowns.values())
         # Where the replicates keep the full sample's values, these are found only once.
-        self._fixed: tuple[SortedValues, list[RanksByCell]] | None = None
+        self._fixed: dict[AlikeRows | None, tuple[_Order, list[RanksByCell]]] = {}
 
     def _breakdown(self, estimand: Estimand, known: dict[bytes, _Breakdown]) -> _Breakdown:
         cells = estimand.cells
@@ -137,7 +172,10 @@ class SharedSort:
         cell_of_row[cells.rows] = cells.cells
         cell_of_row = self.with_value.pick(cell_of_row)
         key = cell_of_row.tobytes() + str(cells.count).encode()
-        return known.setdefault(key, _Breakdown(cells, cell_of_row, [], []))
+        if key not in known:
+            of_runs = self.runs.cells_of_runs(cell_of_row, cells.count) if self.runs else None
+            known[key] = _Breakdown(cells, cell_of_row, [], [], of_runs)
+        return known[key]
 
     def evaluate(self, completed: CompletedBlock) -> dict[Estimand, Array] | None:
         """Return each member's results (…, domains, terms), or None for the general way."""
@@ -159,20 +197,23 @@ class SharedSort:
         self, values: Array, weights: Array, are_fixed: bool
     ) -> dict[Estimand, Array]:
         shape = np.broadcast_shapes(values.shape, weights.shape)
+        runs = self.runs
+        if runs and not (runs.agree_in(weights) and runs.agree_in(values)):
+            runs = None
         weights = np.broadcast_to(weights, shape).reshape(-1, shape[-1])
         fixed_ranks = None
         if are_fixed:
-            ascending, fixed_ranks = self._sorted_once(values)
+            order, fixed_ranks = self._sorted_once(values, runs)
         else:
-            ascending = SortedValues.of(np.broadcast_to(values, shape).reshape(weights.shape))
-        by_rank = take_in_each(weights, ascending.rows)
-        has_negative = weights.min(axis=1) < 0
+            order = _Order(np.broadcast_to(values, shape).reshape(weights.shape), runs)
+        weight_of_row, weight_of_run = order.weights_by_rank(weights)
+        has_negative = weight_of_row.min(axis=1) < 0
 
         def sorted_cells(number: int) -> SortedCells:
-            if fixed_ranks:
-                return SortedCells(fixed_ranks[number], by_rank, has_negative)
-            cells, cell_of_row, *_ = self.breakdowns[number]
-            return SortedCells(RanksByCell(ascending, cells, cell_of_row), by_rank, has_negative)
+            breakdown = self.breakdowns[number]
+            ranks = fixed_ranks[number] if fixed_ranks else order.ranks(breakdown)
+            by_rank = weight_of_run if breakdown.of_runs else weight_of_row
+            return SortedCells(ranks, by_rank, has_negative)
 
         # The medians behind the poverty lines come first, and their sums are kept for later.
         results: dict[Estimand, Array] = {}
@@ -188,12 +229,13 @@ class SharedSort:
                 results[each] = _results_of(each, entries, results)
         return {each: own.reshape(*shape[:-1], *own.shape[1:]) for each, own in results.items()}
 
-    def _sorted_once(self, values: Array) -> tuple[SortedValues, list[RanksByCell]]:
-        if self._fixed is None:
-            ascending = SortedValues.of(values[None])
-            ranks = [RanksByCell(ascending, *breakdown[:2]) for breakdown in self.breakdowns]
-            self._fixed = ascending, ranks
-        return self._fixed
+    def _sorted_once(
+        self, values: Array, runs: AlikeRows | None
+    ) -> tuple[_Order, list[RanksByCell]]:
+        if runs not in self._fixed:
+            order = _Order(values[None], runs)
+            self._fixed[runs] = order, [order.ranks(breakdown) for breakdown in self.breakdowns]
+        return self._fixed[runs]
 
 
 def _results_of(estimand: Estimand, entries: SortedCells, medians: dict[Estimand, Array]) -> Array:
