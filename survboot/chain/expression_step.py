@@ -25,31 +25,31 @@ class ExpressionStep(DerivingStep):
     def __init__(self, entry: DerivationInput) -> None:
         super().__init__(entry)
         assert isinstance(entry.given, str | Aggregate)
-        self._derived = Derived(
+        self.derived = Derived(
             entry.name, entry.given, entry.stages, entry.columns, entry.completed
         )
-        self.inputs = self._derived.names
-        self.varying_inputs = self._derived.varying
-        self.reads_other_rows = self._derived.units is not None
+        self.inputs = self.derived.names
+        self.varying_inputs = self.derived.varying
+        self.reads_other_rows = self.derived.units is not None
 
     def apply(self, state: ChainState) -> StepOutput:
-        return StepOutput({self.name: self._derived.evaluate(state.values)})
+        return StepOutput({self.name: self.derived.evaluate(state.values)})
 
     def derivatives(self, point: LinearisationPoint) -> list[Derivative]:
         """Each operation has its derivative in `design/sql/slopes.py`. No weight enters."""
-        return self._derived.derivatives(point.moving)
+        return self.derived.derivatives(point.moving)
 
     def fixed_column(self) -> pl.Series | None:
-        return self._derived.column
+        return self.derived.column
 
     def in_full_sample(self, full_sample: ChainState) -> Variable:
-        return self._derived.variable
+        return self.derived.variable
 
     def rows_that_read(self, marked: Array) -> Array:
-        units = self._derived.units
+        units = self.derived.units
         if units is None:
             return marked
         return units.reduce(np.logical_or, marked)
 
     def note_causes(self, columns: Columns, values: Mapping[str, Array]) -> None:
-        self._derived.note_causes(columns, values)
+        self.derived.note_causes(columns, values)

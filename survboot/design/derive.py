@@ -48,6 +48,7 @@ class Derived(Expression):
         given: Its entry in the design.
         kind: The aggregate, such as `sum`, or None for an expression about one row.
         units: The units of the aggregate, or None.
+        program: The steps that compute the expression.
         variable: The variable, with its values in the full sample.
         column: The same values as a column, or None if they rest on an imputed value.
     """
@@ -72,9 +73,9 @@ class Derived(Expression):
         with self.reporting_faults(columns):
             inputs = self.input_terms(columns)
             term = self.translated(inputs)
-        self._program = term.program if term.is_text else as_numbers(term)
+        self.program = term.program if term.is_text else as_numbers(term)
         self._input_is_missing = {name: is_missing(each) for name, each in inputs.items()}
-        result = self.run(self._program, {})
+        result = self.run(self.program, {})
         self._check_aggregate(result)
         # The levels come first, because text needs them to become numbers.
         self.variable = self._variable_without_values(term, result, inputs)
@@ -92,7 +93,11 @@ class Derived(Expression):
 
         `values` holds its inputs' values (…, rows) in those samples, by name.
         """
-        return self._aggregate(self._by_row(self.run(self._program, values), values))
+        return self._aggregate(self.before_aggregating(values))
+
+    def before_aggregating(self, values: Mapping[str, Array]) -> Array:
+        """Return the expression's value in each row (…, rows), of which any aggregate is taken."""
+        return self._by_row(self.run(self.program, values), values)
 
     def derivatives(self, moving: Collection[str]) -> list[Derivative]:
         """Return the derivatives of `evaluate` in the full sample, by the inputs that move.
@@ -101,7 +106,7 @@ class Derived(Expression):
         """
         inputs = {name: variable.values for name, variable in self.variables.items()}
         try:
-            result, slopes = run_with_slopes(self.text, self._program, inputs, moving)
+            result, slopes = run_with_slopes(self.text, self.program, inputs, moving)
         except NoDerivative as obstacle:
             raise NoDerivative(f"{self.key}: {obstacle}") from None
         of_rows = self._by_row(result, {})
@@ -130,7 +135,7 @@ class Derived(Expression):
 
     def note_causes(self, columns: Columns, values: Mapping[str, Array]) -> None:
         """Record in `columns.causes` why each value is missing, in the samples of `values`."""
-        missing = in_any_sample(np.isnan(self._by_row(self.run(self._program, values), values)))
+        missing = in_any_sample(np.isnan(self.before_aggregating(values)))
         columns.causes[self.name] = missing_causes(
             self.name, missing, self._missing_inputs(values), columns.causes, self.units
         )
@@ -145,7 +150,7 @@ class Derived(Expression):
     def _by_row(self, result: Array | Coded, values: Mapping[str, Array]) -> Array:
         """Return a result as floats (…, rows), NaN where missing. Text becomes codes of levels."""
         if not isinstance(result, Coded):
-            return self.for_all_rows(_without_infinities(result), values)
+            return self.for_all_rows(without_infinities(result), values)
         assert self.variable.coded is not None
         levels = levels_of(self.variable.coded)
         labels = _trimmed(levels_of(result))
@@ -221,7 +226,7 @@ class Derived(Expression):
             )
 
 
-def _without_infinities(values: Array) -> Array:
+def without_infinities(values: Array) -> Array:
     """Make values missing that are infinite or nearly so, as that of exp(1000) is."""
     with np.errstate(all="ignore"):
         # One quick pass clears most arrays. One that holds a NaN fails it, which does no harm.

@@ -106,7 +106,8 @@ class Units:
         return units
 
     @cached
-    def _layers(self) -> Layers | None:
+    def layers(self) -> Layers | None:
+        """What sums over the units quickly, or None if they are too large for that."""
         if self._partition.sizes.max() > _MOST_LAYERS:
             return None
         return Layers(self._partition)
@@ -116,8 +117,8 @@ class Units:
 
         `values` and the result are (…, rows).
         """
-        if values.dtype == float and self._layers is not None:
-            return self._layers.reduce(operation, values)
+        if values.dtype == float and self.layers is not None:
+            return self.layers.reduce(operation, values)
         by_unit = reduce_at(operation, self._partition.pick(values), self._partition.starts)
         return by_unit.take(self.of_row, axis=-1)
 

@@ -23,7 +23,9 @@ from survboot.chain.step import (
     run_chain,
     steps_behind,
 )
-from survboot.engine.fast.choice import evaluators_of_rows
+from survboot.engine.evaluators import evaluator_of
+from survboot.engine.fast.choice import evaluators_of_leaves
+from survboot.engine.fast.near_values import FromNearValues
 from survboot.engine.fast.reimputed_totals import GAP_TOTALS, ReimputedTotals
 from survboot.engine.pipeline import CompletedBlock, Imputer, Pass
 from survboot.estimands.estimand import Estimand
@@ -121,18 +123,23 @@ def reimputing_pass(
 
     `totals` is the quick route of their totals. The arguments after it are as for `Reimputation`.
     """
-    steps = totals.among(steps_for(estimands, task.survey))
-    leaves = [leaf for estimand in estimands for leaf in estimand.leaves()]
-    from_rows = [leaf for leaf in leaves if leaf not in totals.evaluators]
-    wanted = {*variables_read_by(from_rows), GAP_TOTALS}
+    evaluators = evaluators_of_leaves(estimands, totals)
+    wanted = {GAP_TOTALS}
+    for leaf, evaluator in evaluators.items():
+        if isinstance(evaluator, FromNearValues):
+            wanted.add(evaluator.reads)
+        elif leaf not in totals.evaluators:
+            wanted |= variables_read_by([leaf])
+    steps = totals.per_unit.with_spreading(totals.among(steps_for(estimands, task.survey)), wanted)
     seed = task.settings.seed
     imputer = Reimputation(task.survey, steps, seed, purpose, number, next_number, wanted)
-    return Pass(imputer, evaluators_of_rows(estimands, totals.evaluators))
+    return Pass(imputer, [evaluator_of(each, evaluators.__getitem__) for each in estimands])
 
 
 def pass_from_rows(imputer: Imputer, estimands: Sequence[Estimand]) -> Pass:
     """Return the pass that computes some estimands from the rows that an imputer completes."""
-    return Pass(imputer, evaluators_of_rows(estimands))
+    evaluators = evaluators_of_leaves(estimands)
+    return Pass(imputer, [evaluator_of(each, evaluators.__getitem__) for each in estimands])
 
 
 def steps_for(estimands: Sequence[Estimand], survey: FittedSurvey) -> list[ChainStep]:

@@ -1,12 +1,13 @@
 """Which quick route serves an estimand, if any does."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 
 from survboot.arrays.cell_sums import SharedSums
 from survboot.engine.evaluators import FromRows, evaluator_of
 from survboot.engine.fast.moving_totals import FromMovingTotals
 from survboot.engine.fast.near_values import FromNearValues
 from survboot.engine.fast.refitting import Refitting
+from survboot.engine.fast.reimputed_totals import ReimputedTotals
 from survboot.engine.fast.shared_sort import sharing_sorts
 from survboot.engine.fast.totals import FromTotals, share_tables
 from survboot.engine.fast.window import FromWindow
@@ -77,18 +78,21 @@ def sorts_of_adjusted(
     return sharing_sorts(estimands, lambda leaf: FromWindow.applies(leaf, refitting))
 
 
-def evaluators_of_rows(
-    estimands: Sequence[Estimand], of_totals: Mapping[Estimand, Evaluator] | None = None
-) -> list[Evaluator]:
-    """Return the evaluators of a pass that fills each row, which share what several need.
+def evaluators_of_leaves(
+    estimands: Sequence[Estimand], totals: ReimputedTotals | None = None
+) -> dict[Estimand, Evaluator]:
+    """Return the evaluator of each leaf in a pass that fills the gaps of every row.
 
-    `of_totals` holds those of a `ReimputedTotals`, if the pass runs its steps.
+    `totals` is given if the pass runs its steps.
     """
-    sharing = {**sharing_sorts(estimands, has_own_route=lambda leaf: False), **(of_totals or {})}
-
-    def of_leaf(leaf: Estimand) -> Evaluator:
-        if leaf in sharing:
-            return sharing[leaf]
-        return FromNearValues(leaf) if FromNearValues.applies(leaf) else FromRows(leaf)
-
-    return [evaluator_of(estimand, of_leaf) for estimand in estimands]
+    evaluators = sharing_sorts(estimands, has_own_route=lambda leaf: False)
+    evaluators |= totals.evaluators if totals else {}
+    for leaf in (leaf for estimand in estimands for leaf in estimand.leaves()):
+        if leaf in evaluators:
+            continue
+        if FromNearValues.applies(leaf):
+            units = totals.per_unit.units.get(leaf.name) if totals else None
+            evaluators[leaf] = FromNearValues(leaf, units)
+        else:
+            evaluators[leaf] = FromRows(leaf)
+    return evaluators

@@ -5,15 +5,19 @@ sorted, and those below it are just summed. The rows stay in their order. A wind
 replicate's quantile is widened, and stays so for the later replicates.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from survboot.arrays import Array
+from survboot.arrays.block import Block
+from survboot.arrays.layers import Layers
 from survboot.arrays.partition import Partition
 from survboot.arrays.solve import divide
 from survboot.arrays.sorted_cells import SortedValues
 from survboot.engine.evaluators import FromRows
+from survboot.engine.fast.per_unit import of_units
 from survboot.engine.pipeline import CompletedBlock
 from survboot.estimands.estimand import Estimand
 from survboot.statistics.quantiles import QUANTILE_MARGIN, Quantile
@@ -43,16 +47,31 @@ class FromNearValues:
             return False
         return not estimand.statistic.wants_sorted(cells)
 
-    def __init__(self, estimand: Estimand) -> None:
+    def __init__(self, estimand: Estimand, units: Layers | None) -> None:
+        """`units` is given if the pass computes the variable by unit.
+
+        Where each of them lies in one domain, they take the rows' place in all that follows.
+        """
         self.estimand = estimand
-        self.general = FromRows(estimand)
-        self.bytes_per_replicate = 16.0 * len(estimand.design_weights)
-        cells = estimand.cells
-        cell_of_row = np.full(len(estimand.design_weights), cells.count)
-        cell_of_row[cells.rows] = cells.cells
-        ascending = [np.sort(values) for values in np.split(estimand.values[0], cells.starts[1:])]
+        self.cells = estimand.cells
+        values = estimand.completed[0]
+        weights = estimand.design_weights
+        cell_of_row = np.full(len(values), self.cells.count)
+        cell_of_row[self.cells.rows] = self.cells.cells
+        self.units = units if units and units.is_constant(cell_of_row) else None
+        self.reads = of_units(estimand.name) if self.units else estimand.name
+        if self.units:
+            values = values[self.units.first_rows]
+            weights = self.units.by_cell(np.add, weights)
+            cell_of_row = cell_of_row[self.units.first_rows]
+            inside = np.flatnonzero(cell_of_row < self.cells.count)
+            self.cells = Partition(inside, cell_of_row[inside], self.cells.count)
+        self.bytes_per_replicate = 16.0 * len(values)
+
+        cells = self.cells
+        ascending = [np.sort(each) for each in np.split(cells.pick(values), cells.starts[1:])]
         statistic = estimand.statistic
-        centres = statistic.compute(cells, cells.pick(estimand.design_weights), estimand.values)
+        centres = statistic.compute(cells, cells.pick(weights), [cells.pick(values)])
         self.windows = [
             _Window(share, centre, cells, cell_of_row, ascending)
             for share, centre in zip(statistic.probabilities, centres.T)
@@ -60,27 +79,28 @@ class FromNearValues:
 
     def __call__(self, completed: CompletedBlock) -> Array:
         block = completed.block
-        weights = block.weights
-        values = completed.values.get(self.estimand.name)
-        if values is None or values.shape != weights.shape or completed.stacked:
-            return self.general(completed)
-        if not block.once(
-            "has usual weights", lambda: 0 <= weights.min() <= weights.max() < np.inf
-        ):
-            return self.general(completed)
-
-        cells = self.estimand.cells
-        total = block.once((cells, "weight"), lambda: cells.sums_of_rows(weights))
+        values = completed.values.get(self.reads)
+        if values is None or values.ndim != 2 or len(values) != block.size or completed.stacked:
+            return FromRows(self.estimand)(completed)
+        weights, total = block.once((self.estimand, "near"), partial(self._weights, block))
         # A value may be missing outside the domains. Inside, it is rare.
-        if not np.isfinite(values.sum()) and not np.isfinite(cells.sums_of_rows(values)).all():
-            return self.general(completed)
+        is_finite = np.isfinite(values.sum()) or np.isfinite(self.cells.sums_of_rows(values)).all()
+        if not is_finite or not np.isfinite(total).all():
+            of_rows = self.units.spread(values) if self.units else values
+            return self.estimand.evaluate(block.weights, {self.estimand.name: of_rows})
+
         # One replicate at a time, whose arrays then stay in the processor's cache.
-        quantiles = np.empty((block.size, cells.count, len(self.windows)))
+        quantiles = np.empty((block.size, self.cells.count, len(self.windows)))
         for replicate, term in np.ndindex(block.size, len(self.windows)):
             quantiles[replicate, :, term] = self.windows[term].quantiles(
                 values[replicate], weights[replicate], total[replicate]
             )
         return self.estimand.to_rows(quantiles)
+
+    def _weights(self, block: Block) -> tuple[Array, Array]:
+        """Return the weights, and their sums by domain. Those are NaN if a weight is negative."""
+        weights = self.units.by_cell(np.add, block.weights) if self.units else block.weights
+        return weights, np.where(weights.min() < 0, np.nan, self.cells.sums_of_rows(weights))
 
 
 class _Ends(NamedTuple):

@@ -15,12 +15,16 @@ from typing import NamedTuple
 import numpy as np
 
 from survboot.arrays import Array
+from survboot.arrays.block import Block
 from survboot.arrays.cell_sums import CellSums
+from survboot.arrays.layers import Layers
 from survboot.arrays.partition import Partition
 from survboot.chain.full_sample import FullSample
 from survboot.chain.single_imputation import SingleImputation
-from survboot.chain.step import ChainState, ChainStep, StepOutput
+from survboot.chain.step import ChainState, ChainStep, StepOutput, steps_behind
+from survboot.engine.fast.per_unit import ValuesPerUnit, of_units
 from survboot.engine.fast.total_tables import (
+    ONES,
     PlaceInTable,
     TotalsTable,
     VariableKey,
@@ -39,7 +43,7 @@ class ReimputedTotals:
     """The tables of some estimands, for any pass that runs the chain of `data` on the same answers.
 
     `evaluators` holds one for each leaf that this route serves. Their pass must run the steps that
-    `among` gives, and keep `GAP_TOTALS`.
+    `among` gives, and keep `GAP_TOTALS`. `per_unit` has the variables that it computes by unit.
     """
 
     def __init__(self, estimands: Iterable[Estimand], data: FullSample) -> None:
@@ -49,7 +53,9 @@ class ReimputedTotals:
         sizes = [len(table.keys) * table.cells.count for table in tables]
         self._place_count = sum(sizes)
 
-        self._steps: dict[str, _SumOfGaps] = {}
+        varying = [name for leaf in leaves for name in leaf.varying]
+        self.per_unit = ValuesPerUnit(steps_behind(data.chain, varying))
+        self._steps: dict[str, _SumOfGaps | _SumOfUnits] = {}
         starts = np.cumsum([0, *sizes]).tolist()
         sums = {table: self._split(table, start, data) for table, start in zip(tables, starts)}
         self.evaluators: dict[Estimand, Evaluator] = {}
@@ -59,9 +65,9 @@ class ReimputedTotals:
 
     def among(self, steps: Sequence[ChainStep]) -> list[ChainStep]:
         """Return some steps, with the sum of each variable's gaps after the last that makes it."""
-        waiting = dict(self._steps)
+        waiting = {step.varying_inputs[0]: step for step in self._steps.values()}
         backwards: list[ChainStep] = []
-        for step in reversed(steps):
+        for step in reversed(self.per_unit.in_place_of(steps)):
             backwards += [waiting.pop(name) for name in step.outputs if name in waiting]
             backwards.append(step)
         assert not waiting
@@ -75,9 +81,7 @@ class ReimputedTotals:
             if not isinstance(key, VariableKey) or key.name not in data.completed:
                 left_out[column] = None
                 continue
-            if key.name not in self._steps:
-                self._steps[key.name] = _SumOfGaps(key.name, data, self._place_count)
-            step = self._steps[key.name]
+            step = self._step_of(key.name, data)
             step.add_cells(cells, start + column * cells.count)
             if step.is_gap is not None:
                 left_out[column] = step.is_gap
@@ -90,10 +94,21 @@ class ReimputedTotals:
                 for column, is_gap in left_out.items()
             ]
 
+        shape = (len(table.keys), cells.count)
+        names = [key.name for key in table.keys if isinstance(key, VariableKey)]
+        if self.per_unit.units.keys() & names and list(left_out) == [table.keys.get(ONES)]:
+            return _TableSums(start, shape, list(left_out), None, cells)
         answers = None
         if left_out:
             answers = CellSums(cells.rows, cells.cells, cells.count, without_gaps, None)
-        return _TableSums(start, (len(table.keys), cells.count), list(left_out), answers)
+        return _TableSums(start, shape, list(left_out), answers)
+
+    def _step_of(self, name: str, data: FullSample) -> "_SumOfGaps | _SumOfUnits":
+        if name not in self._steps and name in self.per_unit.units:
+            self._steps[name] = _SumOfUnits(name, self.per_unit.units[name], self._place_count)
+        elif name not in self._steps:
+            self._steps[name] = _SumOfGaps(name, data, self._place_count)
+        return self._steps[name]
 
 
 class _SumOfGaps(ChainStep):
@@ -134,6 +149,39 @@ class _SumOfGaps(ChainStep):
         return StepOutput({GAP_TOTALS: totals})
 
 
+class _SumOfUnits(ChainStep):
+    """It totals a variable that is computed by unit, in each table that has it."""
+
+    outputs = (GAP_TOTALS,)
+    is_gap = None
+
+    def __init__(self, name: str, units: Layers, place_count: int) -> None:
+        self.name = name
+        self.varying_inputs = (of_units(name), GAP_TOTALS)
+        self._units = units
+        self._place_count = place_count
+        self._cells_and_units: dict[int, tuple[Partition, Array]] = {}
+
+    def add_cells(self, cells: Partition, first_place: int) -> None:
+        """Have the variable totalled in some cells, whose totals stand from a place on."""
+        self._cells_and_units[first_place] = cells, cells.pick(self._units.place_of_row)
+
+    def apply(self, state: ChainState) -> StepOutput:
+        """Write its totals beside those of the earlier variables. A missing value gives NaN."""
+        totals = state.values.get(GAP_TOTALS)
+        if totals is None:
+            totals = np.zeros((state.block.size, self._place_count))
+        for first, (cells, unit_of_entry) in self._cells_and_units.items():
+            weighted = state.values[of_units(self.name)].take(unit_of_entry, axis=1, mode="wrap")
+            weighted *= _weights_of_entries(state.block, cells)
+            totals[:, first : first + cells.count] = cells.sums(weighted)
+        return StepOutput({GAP_TOTALS: totals})
+
+
+def _weights_of_entries(block: Block, cells: Partition) -> Array:
+    return block.once((cells, "weights"), lambda: cells.pick(block.weights))
+
+
 def _rows_that_can_differ(name: str, data: FullSample) -> Array | None:
     """Mark the rows in which a replicate can change a variable, or return None if all are such."""
     steps = [step for step in data.chain if name in step.outputs]
@@ -152,10 +200,14 @@ class _TableSums(NamedTuple):
     shape: tuple[int, int]  # columns × cells
     columns_with_answers: list[int]
     answers: CellSums | None
+    # In place of `answers`, where only the weights are summed and a step picks those anyway.
+    cells_of_weights: Partition | None = None
 
     @property
     def bytes_per_replicate(self) -> float:
         """The memory that the answers' sums take."""
+        if self.cells_of_weights is not None:
+            return 8.0 * len(self.cells_of_weights)
         return 0 if self.answers is None else self.answers.bytes_per_replicate
 
     def totals(self, completed: CompletedBlock) -> Array:
@@ -167,6 +219,9 @@ class _TableSums(NamedTuple):
         if self.answers is not None:
             of_answers = completed.block.totals(self.answers)
             totals[:, self.columns_with_answers] += of_answers.swapaxes(1, 2)
+        if (cells := self.cells_of_weights) is not None:
+            weights = _weights_of_entries(completed.block, cells)
+            totals[:, self.columns_with_answers] = cells.sums(weights)[:, None]
         return totals
 
 

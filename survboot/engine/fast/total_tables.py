@@ -18,7 +18,7 @@ from survboot.statistics.totals import Count, Mean, Total
 # The sums of a table's columns are in memory together, so further ones go into another table.
 _MOST_COLUMNS = 32
 # What stands for the column of ones, which is the denominator of means and of proportions.
-_ONES = ("",)
+ONES = ("",)
 
 
 class TotalsTable:
@@ -127,7 +127,7 @@ class _Tables:
             is_between = tuple(levels) if statistic.fractional else ()
             keys = [(keys[0], level, is_between) for level in levels]
         if isinstance(statistic, Mean):
-            keys.append(_ONES)
+            keys.append(ONES)
         return keys
 
     def _version(self, name: str, values: Array) -> int:
