@@ -16,7 +16,7 @@ A first reader can stop at the line "For the quick routes" in `Block`. The metho
 same numbers, or sums of them, without forming the three arrays.
 """
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from functools import partial
 from typing import Any, Literal, NamedTuple, TypeVar
 
@@ -188,11 +188,23 @@ class Block:
         return self._adjusted is None and self._ratios_by_row is None
 
     def _scaled_factors(self) -> Array:
-        ratio = self.factor
-        for by_cell, cell_of_row in self._scalings:
-            by_row = by_cell.take(cell_of_row, axis=1)
-            ratio = np.multiply(by_row, ratio, out=by_row)  # in place, to save a large array
+        if not self._scalings:
+            return self.factor
+        ratio = np.empty((self.size, self.rows))
+        # A few replicates at a time take all their adjustments, while they are in the cache.
+        for replicates, scaled in self._factors_in_runs():
+            for by_cell, cell_of_row in self._scalings:
+                adjustments = by_cell[replicates].take(cell_of_row, axis=1, mode="wrap")
+                scaled = np.multiply(adjustments, scaled, out=ratio[replicates])
         return ratio
+
+    def _runs_of_replicates(self) -> list[slice]:
+        spans = spans_of(self.size, max(_VALUES_AT_ONCE // self.rows, 1))
+        return [slice(span.start, span.stop) for span in spans]
+
+    def _factors_in_runs(self) -> Iterator[tuple[slice, Array]]:
+        """Yield runs of a few replicates, each with its factors (replicates × rows)."""
+        return ((run, self.factor[run]) for run in self._runs_of_replicates())
 
     def may_have_negative_weights(self) -> bool:
         """Return False only if no weight is negative. It does not form the weights to find out."""

@@ -11,6 +11,7 @@ Ticks and floats round differently. So a draw counts only if the same donor hold
 draws, about one in a million, as doubtful, and leaves them to `search_donors`.
 """
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -20,6 +21,7 @@ from survboot.arrays import Array
 from survboot.arrays.partition import Partition
 
 _TICK_BITS = 62  # All ticks of a table must fit a signed integer.
+_MOST_BITS_PER_DONOR = 52  # A uniform number has no more.
 _ROUNDING = 2.0**-53  # The largest relative error of one operation on floats.
 _FEW_OPERATIONS = 8  # More than make one share, or one draw's tick.
 
@@ -43,22 +45,26 @@ class TableLayout:
     """Where the cells and the draws lie in any table of up to `replicates` replicates.
 
     `cell` gives each recipient's cell among the `donors`, and no cell may be empty. A recipient
-    with the uniform number u needs the ticks from `lowest` + u × `width`, and `margins` further on.
+    with the uniform number u needs the ticks from `lowest` + ⌊u × 2^`tick_bits`⌋ × `cell_size`, and
+    `margin` further on.
     """
 
     def __init__(self, donors: Partition, cell: Array, replicates: int) -> None:
         self.donors = donors
-        self.tick_bits = _TICK_BITS - (replicates * len(donors)).bit_length()
+        spare_bits = _TICK_BITS - (replicates * len(donors)).bit_length()
+        self.tick_bits = min(spare_bits, _MOST_BITS_PER_DONOR)
         ticks_per_donor = 2.0**self.tick_bits
         self.cell_ticks = donors.sizes * ticks_per_donor
         has_many_draws = len(donors) <= _MOST_DONORS_FOR_FINE_GUIDE * len(cell)
         self.guide_kind = _FINE_GUIDE if has_many_draws else _COARSE_GUIDE
         self.slot_bits = self.tick_bits + self.guide_kind.donor_bits
 
-        margin = self._error_of_floats() + self._error_of_ticks(replicates)
-        self.lowest = (donors.starts * ticks_per_donor - margin).take(cell)
-        self.width = self.cell_ticks.take(cell)
-        self.margins = np.ceil(2 * margin).astype(np.int64).take(cell)
+        # The bits that are cut off a uniform number are worth less than a tick for each donor.
+        errors = self._error_of_floats() + self._error_of_ticks(replicates) + donors.sizes
+        error = math.ceil(errors.max())
+        self.margin = 2 * error
+        self.lowest = ((donors.starts.astype(np.int64) << self.tick_bits) - error).take(cell)
+        self.cell_size = donors.sizes.take(cell)
 
     def _error_of_floats(self) -> Array:
         """Return for each cell how many ticks the sums of `search_donors` can be off at most."""
@@ -89,68 +95,82 @@ class DonorTable:
         self._is_usable = bool((np.isfinite(ticks_per_weight) & (ticks_per_weight > 0)).all())
         if not self._is_usable:
             return
-        ticks = ticks_per_weight.take(layout.donors.cells, axis=1, mode="wrap")
+        ticks = np.repeat(ticks_per_weight, layout.donors.sizes, axis=1)
         ticks *= weights
         # The last sum is repeated, so that no stride leads out of the array.
         self._running = np.empty(ticks.size + _LONGEST_WAY, np.int64)
-        running = np.cumsum(ticks.astype(np.int64).ravel(), out=self._running[: ticks.size])
+        running = self._running[: ticks.size]
+        running[:] = ticks.ravel()
+        running.cumsum(out=running)
         self._running[ticks.size :] = running[-1]
 
         # A slot may skip each whole group of donors whose running sums lie in earlier slots.
         group = 1 << layout.guide_kind.donor_bits
-        next_slots = running[group - 1 :: group] >> layout.slot_bits
-        next_slots += 1
-        self._guide = np.cumsum(np.bincount(next_slots, minlength=1))
+        slots = ticks.view(np.int64).ravel()[: ticks.size // group]  # Its memory is in the cache.
+        np.right_shift(running[group - 1 :: group], layout.slot_bits, out=slots)
+        slots += 1
+        self._guide = np.bincount(slots, minlength=1)
+        self._guide.cumsum(out=self._guide)
         if group > 1:
             self._guide *= group
 
-    def draw(self, recipients: slice, uniforms: Array) -> tuple[Array, Array]:
-        """Return a donor's entry for each of the `uniforms` (…, replicates, `recipients`).
+    def draw(self, recipients: slice, leading_bits: Array) -> tuple[Array, Array]:
+        """Return a donor's entry for each uniform number u (…, replicates, `recipients`).
 
-        A table of one replicate serves any number. The second array holds the places of the
-        doubtful draws in the flattened `uniforms`.
+        `leading_bits` holds ⌊u × 2^`tick_bits`⌋, and is overwritten. A table of one replicate
+        serves any number. The second array holds the flat places of the doubtful draws.
         """
         if not self._is_usable:
-            return np.zeros(uniforms.shape, np.intp), np.arange(uniforms.size)
+            return np.zeros(leading_bits.shape, np.intp), np.arange(leading_bits.size)
         layout = self._layout
-        first_entries = np.arange(self._replicates)[:, None] * len(layout.donors)
 
         # The steps work in place, because this runs for every draw of every replicate.
-        position = uniforms * layout.width[recipients]
-        position += layout.lowest[recipients]
-        low = position.astype(np.int64)
+        low = leading_bits
+        low *= layout.cell_size[recipients]
+        low += layout.lowest[recipients]
         if self._replicates > 1:
+            first_entries = np.arange(self._replicates)[:, None] * len(layout.donors)
             low += first_entries << layout.tick_bits
-        high = np.add(low, layout.margins[recipients], out=position.view(np.int64))
 
-        donors, doubtful = self._donors_of_ticks(low.ravel(), high.ravel())
-        donors = donors.reshape(uniforms.shape)
+        donors, doubtful = self._donors_of_ticks(low.ravel())
+        donors = donors.reshape(low.shape)
         if self._replicates > 1:
             donors -= first_entries
         return donors, doubtful
 
-    def _donors_of_ticks(self, low: Array, high: Array) -> tuple[Array, Array]:
-        """Return the first donors whose sums reach `low`, and which of them do not reach `high`."""
+    def _donors_of_ticks(self, low: Array) -> tuple[Array, Array]:
+        """Return the first donors whose sums reach `low`, and which of them end in the margin."""
         # No index wraps round. That mode is only numpy's quickest.
         running = self._running
-        kind = self._layout.guide_kind
-        donors = self._guide.take(low >> self._layout.slot_bits, mode="clip")
-        _stride_towards(low, running, donors, kind.strides)
-        unfinished = np.flatnonzero(running.take(donors, mode="wrap") < high)
+        layout = self._layout
+        slots = low >> layout.slot_bits
+        donors = self._guide.take(slots, mode="clip")
+        _stride_towards(low, running, donors, layout.guide_kind.strides, slots)
+        room = running.take(donors, mode="wrap", out=slots)
+        room -= low
+        (unfinished,) = (room < layout.margin).nonzero()
         if not len(unfinished):
             return donors, unfinished
 
         low = low.take(unfinished)
         later = donors.take(unfinished)
-        _stride_towards(low, running, later, kind.more_strides)
-        still_short = np.flatnonzero(running.take(later) < low)
-        later[still_short] = running.searchsorted(low.take(still_short))
+        _stride_towards(low, running, later, layout.guide_kind.more_strides, room[: len(low)])
+        (left,) = (running.take(later) - low < layout.margin).nonzero()
+        if len(left):
+            low = low.take(left)
+            later[left] = found = running.searchsorted(low)
+            left = left[running.take(found, mode="clip") - low < layout.margin]
         donors[unfinished] = later
-        return donors, unfinished[running.take(later, mode="clip") < high.take(unfinished)]
+        return donors, unfinished[left]
 
 
-def _stride_towards(targets: Array, running: Array, donors: Array, strides: Sequence[int]) -> None:
-    """Move the `donors` on in place, by each stride that passes no sum that reaches the target."""
+def _stride_towards(
+    targets: Array, running: Array, donors: Array, strides: Sequence[int], scratch: Array
+) -> None:
+    """Move the `donors` on in place, by each stride that passes no sum that reaches the target.
+
+    `scratch` is as long as the `donors`, and is overwritten.
+    """
     for stride in strides:
-        falls_short = running[stride - 1 :].take(donors, mode="wrap") < targets
+        falls_short = running[stride - 1 :].take(donors, mode="wrap", out=scratch) < targets
         donors += falls_short if stride == 1 else falls_short * np.uint8(stride)

@@ -114,19 +114,30 @@ class HalfSampleBlock(Block):
 
     def _by_row(self, sides: Sides) -> Array:
         """Return the side that each row takes, as (replicates × rows)."""
+        values = np.empty((self.size, self.rows), sides.left_out.dtype)
+        for replicates, of_run in self._by_row_in_runs(sides):
+            values[replicates] = of_run
+        return values
+
+    def _by_row_in_runs(self, sides: Sides) -> Iterator[tuple[slice, Array]]:
+        """Yield runs of a few replicates, each with its part of `_by_row(sides)`."""
         group_rows = self.layout.group_rows
         drawn = self._draws_for(sides).by_replicate
         if self.layout.unit is not None:
             drawn = drawn.take(self.layout.unit, axis=1)
 
         # This is left_out + δ × step, because np.where is slow on a mask that follows no pattern.
-        values = np.repeat(sides.left_out, group_rows, axis=1)
         steps = sides.drawn - sides.left_out
-        for replicate in range(self.size):
-            added = np.repeat(steps[replicate], group_rows)
-            added *= drawn[replicate].astype(values.dtype, copy=False)
-            values[replicate] += added
-        return values
+        for replicates in self._runs_of_replicates():
+            values = np.repeat(steps[replicates], group_rows, axis=1)
+            values *= drawn[replicates].astype(values.dtype, copy=False)
+            values += np.repeat(sides.left_out[replicates], group_rows, axis=1)
+            yield replicates, values
+
+    def _factors_in_runs(self) -> Iterator[tuple[slice, Array]]:
+        if "factor" in vars(self):  # They have been formed already.
+            return super()._factors_in_runs()
+        return self._by_row_in_runs(self._factors)
 
     def _fetch_drawn(self, draws: Bits) -> Fetch:
         """Return a function that gives 1 for the rows whose unit is drawn, and 0 for the others."""

@@ -83,11 +83,12 @@ def steps_to(counters: Array | int) -> Array:
 
 def _mixed(states: Array) -> Array:
     """Turn states of SplitMix64 into its words, in place."""
-    states ^= states >> np.uint64(30)
+    shifted = states >> np.uint64(30)
+    states ^= shifted
     states *= _FIRST_MULTIPLIER
-    states ^= states >> np.uint64(27)
+    states ^= np.right_shift(states, np.uint64(27), out=shifted)
     states *= _SECOND_MULTIPLIER
-    states ^= states >> np.uint64(31)
+    states ^= np.right_shift(states, np.uint64(31), out=shifted)
     return states
 
 
@@ -142,6 +143,13 @@ def uniforms_after(keys: Array, steps: Array) -> Array:
     uniforms = words.view(float)
     uniforms -= 1 - 2.0 ** -(_UNIFORM_BITS + 1)
     return uniforms
+
+
+def leading_bits_after(keys: Array, steps: Array, bits: int) -> Array:
+    """Return ⌊u × 2^`bits`⌋ for the numbers u of `uniforms_after`, with no more than 52 bits."""
+    words = _mixed(keys + steps)
+    words >>= np.uint64(64 - bits)
+    return words.view(np.int64)
 
 
 def below(words: Array, bound: Array | int) -> Array:

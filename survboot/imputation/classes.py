@@ -19,7 +19,12 @@ from survboot.design.sample import Sample
 from survboot.design.variable import Variable
 from survboot.errors import Notes, SurvbootError, counted
 from survboot.imputation.membership import ClassMembership, crossed_classes, one_class
-from survboot.imputation.respondent_draws import DonorChances, RespondentDraws
+from survboot.imputation.respondent_draws import (
+    DonorChances,
+    GivenUniforms,
+    RespondentDraws,
+    StreamedUniforms,
+)
 from survboot.spec.imputation import Rule
 
 # How many classes a message lists by name.
@@ -188,12 +193,8 @@ class ImputationClasses:
             draws = self._draws
             tables = block.once(self, dict)  # The passes of a block share its weights.
             multiplier = block.multiplier(self.multiplier)
-        by_replicate = uniforms.reshape(1, -1, len(self.gaps))
-
-        def uniforms_of(replicates: slice, gaps: slice) -> Array:
-            return by_replicate[:, replicates, gaps]
-
-        (donors,), is_empty = draws.draw(multiplier, uniforms_of, 1, by_replicate.shape[1], tables)
+        given = GivenUniforms(uniforms.reshape(1, -1, len(self.gaps)))
+        (donors,), is_empty = draws.draw(multiplier, given, tables)
         return donors.reshape(uniforms.shape), is_empty
 
     def draw_for_passes(self, block: Block, keys: Sequence[Array]) -> tuple[list[Array], Array]:
@@ -202,13 +203,8 @@ class ImputationClasses:
         `keys` holds for each pass the roots (replicates × 1) of its random numbers.
         """
         steps = streams.steps_to(self.sample.stream_places(self.gaps.rows))
-        stacked = np.stack(keys)
-
-        def uniforms_of(replicates: slice, gaps: slice) -> Array:
-            return streams.uniforms_after(stacked[:, replicates], steps[gaps])
-
-        multiplier = block.multiplier(self.multiplier)
-        return self._draws.draw(multiplier, uniforms_of, len(keys), block.size)
+        uniforms = StreamedUniforms(np.stack(keys), steps)
+        return self._draws.draw(block.multiplier(self.multiplier), uniforms)
 
     def _make_draws(self) -> RespondentDraws:
         return RespondentDraws(self.respondents, self.gaps, self.base_weights, self.fit_weights)

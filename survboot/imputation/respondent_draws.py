@@ -5,13 +5,11 @@ replicates are taken a few at a time, so that their tables stay in the processor
 """
 
 import math
-from collections.abc import Callable
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from survboot.arrays import Array
+from survboot.arrays import Array, streams
 from survboot.arrays.donor_sampler import search_donors
 from survboot.arrays.donor_table import DonorTable, TableLayout
 from survboot.arrays.partition import Partition
@@ -21,8 +19,44 @@ _RESPONDENTS_AT_ONCE = 200_000
 _GAPS_AT_ONCE = 36_000
 _REPLICATES_AT_ONCE = 256
 
-# From some replicates of a block, and some gaps, to uniform numbers (passes, replicates, gaps).
-UniformsOf = Callable[[slice, slice], Array]
+
+class GivenUniforms(NamedTuple):
+    """Uniform numbers that have been formed already, as (passes, replicates, gaps)."""
+
+    values: Array
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The numbers of passes, replicates and gaps."""
+        return self.values.shape
+
+    def at(self, replicates: slice, gaps: slice) -> Array:
+        """Return the numbers u of some replicates and gaps, in all passes."""
+        return self.values[:, replicates, gaps]
+
+    def leading_bits(self, replicates: slice, gaps: slice, bits: int) -> Array:
+        """Return ⌊u × 2^`bits`⌋ for those numbers, in a new array."""
+        return (self.at(replicates, gaps) * 2.0**bits).astype(np.int64)
+
+
+class StreamedUniforms(NamedTuple):
+    """It serves as `GivenUniforms` does, but forms the numbers only when they are asked for."""
+
+    keys: Array  # (passes, replicates, 1)
+    steps: Array  # The `streams.steps_to` each gap's place.
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The numbers of passes, replicates and gaps."""
+        return (*self.keys.shape[:2], len(self.steps))
+
+    def at(self, replicates: slice, gaps: slice) -> Array:
+        """Return the numbers u of some replicates and gaps, in all passes."""
+        return streams.uniforms_after(self.keys[:, replicates], self.steps[gaps])
+
+    def leading_bits(self, replicates: slice, gaps: slice, bits: int) -> Array:
+        """Return ⌊u × 2^`bits`⌋ for those numbers, straight from the random words."""
+        return streams.leading_bits_after(self.keys[:, replicates], self.steps[gaps], bits)
 
 
 class DonorChances(NamedTuple):
@@ -64,17 +98,16 @@ class RespondentDraws:
     def draw(
         self,
         multiplier: Array | None,
-        uniforms_of: UniformsOf,
-        passes: int,
-        count: int,
+        uniforms: GivenUniforms | StreamedUniforms,
         kept: dict[int, DonorChances] | None = None,
     ) -> tuple[list[Array], Array]:
-        """Return for each pass the donors of `count` replicates, as entries (replicates × gaps).
+        """Return for each pass the donors that the `uniforms` draw, as entries (replicates × gaps).
 
         The other array marks the classes (replicates × classes) that have no weight. Without a
         multiplier it has one row. `kept` keeps the tables for later draws with the same multiplier.
         """
-        donors = [np.empty((count, len(self._class_of_gap)), np.intp) for _ in range(passes)]
+        passes, count, gap_count = uniforms.shape
+        donors = [np.empty((count, gap_count), np.intp) for _ in range(passes)]
         is_empty = np.empty((1 if multiplier is None else count, self._respondents.count), bool)
         for start in range(0, count, self._at_once):
             replicates = slice(start, start + self._at_once)
@@ -90,7 +123,7 @@ class RespondentDraws:
             is_empty[first : first + self._at_once] = chances.is_empty
 
             drawn = [of_pass[replicates] for of_pass in donors]
-            self._draw_into(drawn, chances.table, of_part, partial(uniforms_of, replicates))
+            self._draw_into(drawn, chances.table, of_part, uniforms, replicates)
         return donors, is_empty
 
     def _draw_into(
@@ -98,19 +131,21 @@ class RespondentDraws:
         donors: list[Array],
         table: DonorTable,
         multiplier: Array | None,
-        uniforms_of: Callable[[slice], Array],
+        uniforms: GivenUniforms | StreamedUniforms,
+        replicates: slice,
     ) -> None:
-        """Fill each pass's `donors` (replicates × gaps), for the replicates of one table."""
+        """Fill each pass's `donors` (replicates × gaps), for the `replicates` of one table."""
         doubtful_draws = []
         for gaps in self._parts_of_gaps:
-            uniforms = uniforms_of(gaps)
-            drawn, doubtful = table.draw(gaps, uniforms)
+            leading_bits = uniforms.leading_bits(replicates, gaps, self._layout.tick_bits)
+            drawn, doubtful = table.draw(gaps, leading_bits)
             for of_pass, new in zip(donors, drawn):
                 of_pass[:, gaps] = new
             if len(doubtful):
-                number, replicate, gap = np.unravel_index(doubtful, uniforms.shape)
+                number, replicate, gap = np.unravel_index(doubtful, drawn.shape)
                 gap += gaps.start
-                doubtful_draws.append(_Draws(number, replicate, gap, uniforms.take(doubtful)))
+                uniform = uniforms.at(replicates, gaps).take(doubtful)
+                doubtful_draws.append(_Draws(number, replicate, gap, uniform))
         if doubtful_draws:
             self._settle(_Draws(*map(np.concatenate, zip(*doubtful_draws))), donors, multiplier)
 

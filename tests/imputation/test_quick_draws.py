@@ -12,7 +12,7 @@ from survboot.arrays.partition import Partition
 from survboot.chain.plain_donation import PlainDonation
 from survboot.imputation import respondent_draws
 from survboot.imputation.classes import ImputationClasses
-from survboot.imputation.respondent_draws import RespondentDraws
+from survboot.imputation.respondent_draws import GivenUniforms, RespondentDraws, StreamedUniforms
 
 REPLICATES = 5
 
@@ -43,7 +43,7 @@ def classes_with_weights(seed, gap_count):
 def drawn(respondents, gaps, weights, uniforms, fit_weights=None):
     ones = np.ones(len(respondents))
     draws = RespondentDraws(respondents, gaps, ones, ones if fit_weights is None else fit_weights)
-    (donors,), is_empty = draws.draw(weights, lambda *some: uniforms[None, *some], 1, len(uniforms))
+    (donors,), is_empty = draws.draw(weights, GivenUniforms(uniforms[None]))
     return donors, is_empty
 
 
@@ -102,6 +102,15 @@ def test_uniforms_made_in_place_are_those_of_the_words():
     places = np.arange(0, 9000, 3)
     expected = streams.uniform(streams.derive(keys, places))
     assert (streams.uniforms_at(keys, places) == expected).all()
+
+
+@pytest.mark.parametrize("bits", [1, 31, 45, 52])
+def test_leading_bits_from_the_words_are_those_of_the_uniforms(bits):
+    keys = streams.replicate_keys(1, "y", streams.Purpose.REIMPUTATION, 0, range(40))
+    places = np.arange(0, 9000, 3)
+    expected = np.floor(streams.uniform(streams.derive(keys, places)) * 2.0**bits)
+    uniforms = StreamedUniforms(keys[None], streams.steps_to(places))
+    assert (uniforms.leading_bits(slice(3, 9), slice(5, 2000), bits) == expected[3:9, 5:2000]).all()
 
 
 @pytest.mark.parametrize("method", ["rescaled", "rao-wu"])
