@@ -18,6 +18,8 @@ from survboot.arrays.partition import Partition
 _RESPONDENTS_AT_ONCE = 200_000
 _GAPS_AT_ONCE = 36_000
 _REPLICATES_AT_ONCE = 256
+# With more rows than this for each respondent, reading them all costs more than it saves.
+_MOST_ROWS_TO_READ = 4
 
 
 class GivenUniforms(NamedTuple):
@@ -89,6 +91,7 @@ class RespondentDraws:
         self._class_of_gap = gaps.cells
         self._base_weights = base_weights
         self._fit_weights = fit_weights
+        self._has_negative_base = not base_weights.min() >= 0
         at_once = min(_RESPONDENTS_AT_ONCE // len(respondents), _GAPS_AT_ONCE // len(gaps))
         self._at_once = min(max(at_once, 1), _REPLICATES_AT_ONCE)
         self._layout = TableLayout(respondents, gaps.cells, self._at_once)
@@ -170,12 +173,16 @@ class RespondentDraws:
     def _weights(self, multiplier: Array | None) -> tuple[Array, Array, Array]:
         """Return the weights to draw by, their sums by class, and the classes whose Σd* is 0."""
         respondents = self._respondents
+        is_checked = False
         if multiplier is None:
             weights = self._fit_weights[None]
         else:
+            if multiplier.shape[1] <= _MOST_ROWS_TO_READ * len(respondents):
+                # Reading the rows in order also brings them into the cache, for the picking.
+                is_checked = multiplier.min() >= 0 and not self._has_negative_base
             weights = multiplier.take(respondents.rows, axis=1, mode="wrap")
             weights *= self._base_weights
-        if not weights.min() >= 0:
+        if not is_checked and not weights.min() >= 0:
             weights = np.maximum(weights, 0)
         totals = respondents.sums(weights)
         is_empty = totals == 0

@@ -97,6 +97,22 @@ def test_odd_weights_in_one_replicate_leave_the_others_alone():
     assert np.argwhere(is_empty).tolist() == [[1, respondents.sizes.argmax()]]
 
 
+@pytest.mark.parametrize("rows_per_respondent", [1, 10])
+@pytest.mark.parametrize("negative", ["multiplier", "base"])
+def test_a_negative_weight_counts_as_zero_whatever_makes_it_negative(negative, rows_per_respondent):
+    rng, respondents, gaps, weights = classes_with_weights(2, 500)
+    uniforms = rng.random((REPLICATES, 500))
+    signs = rng.choice([-1.0, 1.0], len(respondents))
+    signs[respondents.starts] = weights[:, respondents.starts] = 1
+    ones = np.ones(len(respondents))
+    multiplier = np.tile(weights * (ones if negative == "base" else signs), rows_per_respondent)
+    draws = RespondentDraws(respondents, gaps, signs if negative == "base" else ones, ones)
+    (donors,), _ = draws.draw(multiplier, GivenUniforms(uniforms[None]))
+    weights[:, signs < 0] = 0
+    expected = [searched(respondents, w, gaps.cells, u) for w, u in zip(weights, uniforms)]
+    assert (donors == expected).all()
+
+
 def test_uniforms_made_in_place_are_those_of_the_words():
     keys = streams.replicate_keys(1, "y", streams.Purpose.REIMPUTATION, 0, range(40))
     places = np.arange(0, 9000, 3)
