@@ -16,6 +16,7 @@ from survboot.replication.scheme import WholeSample
 _BLOCK_BYTES = 128e6
 _LARGEST_BLOCK = 256
 _MOST_PARTS = 8
+_LARGEST_IN_PARTS = 128
 # Each block reads all the features once, which is the main cost of the quick routes.
 _SMALLEST_QUICK_BLOCK = 8
 
@@ -72,7 +73,9 @@ def _sizes(pipeline: Pipeline, runner: Runner) -> tuple[int, int | None]:
     if not runner.scheduler:  # A cluster may have many workers, and keeps the small blocks.
         quick = [group for group in pipeline.groups if _sums_by_group(pipeline, [group])]
         if quick:
-            larger = _capacity(pipeline, quick, min(most, _MOST_PARTS * block_size))
+            larger = _capacity(
+                pipeline, quick, min(most, _MOST_PARTS * block_size, _LARGEST_IN_PARTS)
+            )
             if larger.replicates > block_size:
                 part_size = block_size
                 block_size = larger.replicates

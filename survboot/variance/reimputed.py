@@ -14,7 +14,7 @@ from functools import partial
 from survboot.arrays import Array, streams
 from survboot.arrays.block import Block
 from survboot.arrays.streams import Purpose
-from survboot.chain.single_imputation import single_imputations
+from survboot.chain.single_imputation import SingleImputation, single_imputations
 from survboot.chain.step import (
     ChainState,
     ChainStep,
@@ -30,6 +30,7 @@ from survboot.engine.fast.reimputed_totals import GAP_TOTALS, ReimputedTotals
 from survboot.engine.pipeline import CompletedBlock, Imputer, Pass
 from survboot.estimands.estimand import Estimand
 from survboot.fit.survey import FittedSurvey
+from survboot.imputation.hot_deck import HotDeck
 from survboot.variance.estimator import (
     PassResults,
     VarianceEstimate,
@@ -179,5 +180,13 @@ def bytes_to_run(
     if wanted is None:
         wanted = [name for step in steps for name in step.outputs]
     arrays = most_held_at_once(steps, wanted) + 4 + 4 * widest_model
-    arrays += 2 * sum(step.random for step in steps)  # The donors' cumulated weights.
-    return 8.0 * survey.sample.size * arrays
+    # A hot deck keeps its gaps' donors for the next pass, and any other random step its tables.
+    hot_decks = [step for step in single_imputations(steps) if _has_only_hot_decks(step)]
+    donors = sum(len(method.classes.gaps) for step in hot_decks for method in step.methods)
+    arrays += 2 * sum(step.random and step not in hot_decks for step in steps)
+    return 8.0 * (survey.sample.size * arrays + donors)
+
+
+def _has_only_hot_decks(step: SingleImputation) -> bool:
+    is_unbounded = step.imputed.bounds is None
+    return is_unbounded and all(type(method) is HotDeck for method in step.methods)
