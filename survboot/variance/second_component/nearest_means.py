@@ -7,6 +7,9 @@ from survboot.arrays.partition import Partition
 from survboot.arrays.sorting import sort_order
 
 NEIGHBOURS = 10
+# The rows of a large sample are served in parts, which saves memory.
+_LEAST_ROWS_AT_ONCE = 200_000
+_MOST_PARTS = 8
 
 
 class NearestRespondents:
@@ -37,22 +40,31 @@ class NearestRespondents:
         `cells` and `keys` are those of the rows. A row whose cell has no respondent gets NaN.
         """
         means = np.full((*values.shape[:-1], len(cells)), np.nan)
-        served = np.flatnonzero(self._by_cell.sizes.take(cells))
-        if len(served) == 0:
+        if not self._by_cell.sizes.take(cells).any():
             return means
-        # The search is many times quicker for rows that are in order.
-        in_order = _by_cell_and_key(cells.take(served), keys.take(served), self._by_cell.count)
-        served = served.take(in_order.rows)
-        first_tie, after_ties = self._nearest_ties(in_order.cells, keys.take(served))
-
         tie_sums = np.add.reduceat(self._by_cell.pick(values), self._tie_bounds[:-1], axis=-1)
-        # A last 0 lets a stretch end after the last tie. Every second sum lies between stretches.
+        # A last 0 lets a stretch end after the last tie.
         tie_sums = np.concatenate([tie_sums, np.zeros((*values.shape[:-1], 1))], axis=-1)
-        ends = np.stack([first_tie, after_ties], axis=1).ravel()
-        sums = np.add.reduceat(tie_sums, ends, axis=-1)[..., ::2]
-        counts = self._tie_bounds.take(after_ties) - self._tie_bounds.take(first_tie)
-        means[..., served] = sums / counts
+
+        at_once = max(_LEAST_ROWS_AT_ONCE, len(cells) // _MOST_PARTS + 1)
+        for start in range(0, len(cells), at_once):
+            served = start + np.flatnonzero(
+                self._by_cell.sizes.take(cells[start : start + at_once])
+            )
+            if len(served) == 0:
+                continue
+            # The search is many times quicker for rows that are in order.
+            in_order = _by_cell_and_key(cells.take(served), keys.take(served), self._by_cell.count)
+            served = served.take(in_order.rows)
+            means[..., served] = self._means_of_ties(tie_sums, in_order.cells, keys.take(served))
         return means
+
+    def _means_of_ties(self, tie_sums: Array, cells: Array, keys: Array) -> Array:
+        first_tie, after_ties = self._nearest_ties(cells, keys)
+        ends = np.stack([first_tie, after_ties], axis=1).ravel()
+        # Every second sum lies between two rows' stretches.
+        sums = np.add.reduceat(tie_sums, ends, axis=-1)[..., ::2]
+        return sums / (self._tie_bounds.take(after_ties) - self._tie_bounds.take(first_tie))
 
     def _nearest_ties(self, cells: Array, keys: Array) -> tuple[Array, Array]:
         """Return, for each row, the first tie that is near it, and the one after the last."""
