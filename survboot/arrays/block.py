@@ -38,7 +38,7 @@ Multiplier = Literal[
     "nonzero",  # 1 where the replicate's ratio is not 0, and otherwise 0
 ]
 _Result = TypeVar("_Result")
-_VALUES_AT_ONCE = 1 << 16  # few enough for the processor's cache
+_VALUES_AT_ONCE = 1 << 19  # few enough for the processor's cache
 
 
 class Block:

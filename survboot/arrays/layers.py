@@ -9,7 +9,7 @@ import numpy as np
 from survboot.arrays import Array
 from survboot.arrays.partition import Partition
 
-_ROWS_AT_ONCE = 120_000  # Over all samples. More would not stay in the processor's cache.
+_ROWS_AT_ONCE = 500_000  # Over all samples. More would not stay in the processor's cache.
 
 
 class Layers:

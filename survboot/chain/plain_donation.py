@@ -10,7 +10,7 @@ from survboot.arrays import Array
 from survboot.chain.imputed_variable import ImputedVariable
 from survboot.imputation.hot_deck import HotDeck
 
-_ROWS_AT_ONCE = 120_000  # Over all the replicates that are completed together.
+_ROWS_AT_ONCE = 500_000  # Over all the replicates that are completed together.
 
 
 class PlainDonation:

@@ -25,6 +25,7 @@ from survboot.statistics.quantiles import QUANTILE_MARGIN, Quantile
 _LEAST_SHARE_OF_ROWS = 0.5  # With fewer, it is quicker to pick out the domains' rows first.
 _FIRST_REACH = 3.0  # To either side, in standard errors of a share in a simple random sample.
 _WIDENING = 1.4
+_VALUES_AT_ONCE = 450_000  # Over all the replicates that are searched together.
 _LEAST_TAIL = 1e-6  # Nearer to 0 or 1, rounding could keep every window from the quantile.
 
 
@@ -89,12 +90,14 @@ class FromNearValues:
             of_rows = self.units.spread(values) if self.units else values
             return self.estimand.evaluate(block.weights, {self.estimand.name: of_rows})
 
-        # One replicate at a time, whose arrays then stay in the processor's cache.
         quantiles = np.empty((block.size, self.cells.count, len(self.windows)))
-        for replicate, term in np.ndindex(block.size, len(self.windows)):
-            quantiles[replicate, :, term] = self.windows[term].quantiles(
-                values[replicate], weights[replicate], total[replicate]
-            )
+        at_once = max(_VALUES_AT_ONCE // values.shape[1], 1)
+        for start in range(0, block.size, at_once):
+            some = slice(start, start + at_once)
+            for term, window in enumerate(self.windows):
+                quantiles[some, :, term] = window.quantiles(
+                    values[some], weights[some], total[some]
+                )
         return self.estimand.to_rows(quantiles)
 
     def _weights(self, block: Block) -> tuple[Array, Array]:
@@ -144,13 +147,13 @@ class _Window:
         return _Ends(reach, low[self.cell_of_row], high[self.cell_of_row])
 
     def quantiles(self, values: Array, weights: Array, total: Array) -> Array:
-        """Return one replicate's quantile in each domain. `total` has the domains' weights."""
+        """Return the quantiles (replicates × domains). `total` has the domains' weights."""
         ends = self.ends  # Another thread may widen them meanwhile.
         quantiles = self._between(ends, values, weights, total)
-        while np.isinf(quantiles).any():
-            falls_short = [np.isneginf(quantiles), np.isposinf(quantiles)]
+        while (missed := np.isinf(quantiles).any(axis=1)).any():
+            falls_short = [np.isneginf(quantiles).any(axis=0), np.isposinf(quantiles).any(axis=0)]
             ends = self.ends = self._ends_at(ends.reach * np.where(falls_short, _WIDENING, 1))
-            quantiles = self._between(ends, values, weights, total)
+            quantiles[missed] = self._between(ends, values[missed], weights[missed], total[missed])
         return quantiles
 
     def _between(self, ends: _Ends, values: Array, weights: Array, total: Array) -> Array:
@@ -158,18 +161,25 @@ class _Window:
         is_below = values < ends.low
         inside = np.flatnonzero((values <= ends.high) ^ is_below)
         share_below = divide(self.cells.sums_of_rows(weights * is_below), total)
-        still_needed = self.share - QUANTILE_MARGIN - share_below
+        still_needed = (self.share - QUANTILE_MARGIN - share_below).ravel()
 
-        inside = inside[SortedValues.of(values[inside][None]).rows[0]]
-        window = Partition(inside, self.cell_of_row[inside], self.cells.count)
-        # As shares of their domains, so that the domains before one cost it no precision.
-        shares = window.pick(weights) * window.spread(divide(1, total, 0))
+        window = self._sorted_by_group(inside, values)
+        # As shares of their groups, so that the groups before one cost it no precision.
+        shares = weights.take(window.rows) * window.spread(divide(1, total.ravel(), 0))
         running = np.append(0, np.cumsum(shares))
         places = running[1:].searchsorted(running[window.starts] + still_needed)
         places = np.maximum(places, window.starts)
 
         is_found = places < window.starts + window.sizes
-        quantiles = np.full(self.cells.count, np.inf)
-        quantiles[is_found] = values[window.rows[places[is_found]]]
+        quantiles = np.full(total.size, np.inf)
+        quantiles[is_found] = values.take(window.rows[places[is_found]])
         quantiles[still_needed <= 0] = -np.inf
-        return np.where(total > 0, quantiles, np.nan)
+        return np.where(total > 0, quantiles.reshape(total.shape), np.nan)
+
+    def _sorted_by_group(self, inside: Array, values: Array) -> Partition:
+        """Sort some places in the flat `values` by *group*, a domain in a replicate, and by value."""
+        replicates, rows = values.shape
+        replicate = inside // rows
+        group = replicate * self.cells.count + self.cell_of_row[inside - replicate * rows]
+        by_value = SortedValues.of(values.take(inside)[None]).rows[0]
+        return Partition(inside[by_value], group[by_value], replicates * self.cells.count)

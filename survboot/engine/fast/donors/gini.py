@@ -28,6 +28,7 @@ from survboot.engine.fast.donors.places import Places
 
 _NEIGHBOURS_AT_ONCE = 1 << 15
 _LISTED_AT_ONCE = 1 << 19
+_MOST_WIDE_PLACES = 1_000_000  # Places of 64 bits are quicker to use, and take twice the memory.
 _MOST_NEIGHBOURS_PER_PLACE = 24  # on average, which bounds the memory
 
 # Rough times in nanoseconds, by which the bins are sized.
@@ -107,7 +108,7 @@ class _Excesses:
         """`wanted` is a mask (sets × sources), and a bin has `width` slots."""
         self._is_dense = is_dense
         self._wanted = wanted
-        self._place_of_i = sets.in_order_of_value
+        self._place_of_i = sets.in_order_of_value.astype(np.intp, copy=False)
         self._set = sets.cells.cells[self._place_of_i].astype(np.int32)
         self._from_origin = sets.values[self._place_of_i] - origin
 
@@ -133,6 +134,8 @@ class _Excesses:
             parts.append([each.take(kept).astype(np.int32) for each in (i, j, pair)])
         i, j, pair = (np.concatenate(each) for each in zip(*parts))
         distance = sets.values[self._place_of_i][i] - donors.values[donors.in_order_of_value][j]
+        if len(i) <= _MOST_WIDE_PLACES:
+            i, j, pair = (each.astype(np.intp) for each in (i, j, pair))
         return _Neighbours(i, j, pair, np.abs(distance))
 
     def __call__(self, weights: Array, tables: _BinnedGains) -> Array:
