@@ -177,7 +177,7 @@ class _Window:
         return np.where(total > 0, quantiles.reshape(total.shape), np.nan)
 
     def _sorted_by_group(self, inside: Array, values: Array) -> Partition:
-        """Sort some places in the flat `values` by *group*, a domain in a replicate, and by value."""
+        """Sort places in the flat `values` by *group*, a domain in a replicate, and by value."""
         replicates, rows = values.shape
         replicate = inside // rows
         group = replicate * self.cells.count + self.cell_of_row[inside - replicate * rows]
