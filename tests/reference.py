@@ -1,4 +1,4 @@
-"""Single imputation in replicates, written as slow loops straight from docs/methods.md."""
+"""Single imputation in replicates, written as slow loops straight from docs/methods/."""
 
 import numpy as np
 

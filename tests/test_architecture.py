@@ -1,4 +1,4 @@
-"""The rules of docs/architecture.md that a program can check."""
+"""The rules of docs/reference/architecture.md that a program can check."""
 
 import ast
 import re
@@ -23,7 +23,7 @@ def imports_of(tree):
 
 
 def test_imports_point_down_the_table_of_packages():
-    page = (ROOT / "docs" / "architecture.md").read_text()
+    page = (ROOT / "docs" / "reference" / "architecture.md").read_text()
     table = page[page.index("| In `survboot/` |") :].split("\n\n")[0]
     rank = {}
     for place, cell in enumerate(re.findall(r"^\| (`.*?) \|", table, re.MULTILINE)):

@@ -1,6 +1,7 @@
 """Time survboot beside its peers, or beside another commit of itself, and print Markdown tables.
 
-The costs are those of whole processes, from file to result. docs/performance.md holds the tables.
+The costs are those of whole processes, from file to result. docs/reference/performance.md holds the
+tables.
 """
 
 import argparse

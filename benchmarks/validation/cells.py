@@ -1,4 +1,4 @@
-"""Write a study's figures as the cells and tables of docs/validation.md."""
+"""Write a study's figures as the cells and tables of docs/methods/validation.md."""
 
 import numpy as np
 from study_results import RowsByMethod

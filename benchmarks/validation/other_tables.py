@@ -1,6 +1,6 @@
 """The tables of the studies that come from no paper.
 
-Each public function returns one table of docs/validation.md, in Markdown.
+Each public function returns one table of docs/methods/validation.md, in Markdown.
 """
 
 import json

@@ -1,6 +1,6 @@
 """The tables that set survboot's results beside the figures in the papers.
 
-Each public function returns one table of docs/validation.md, in Markdown.
+Each public function returns one table of docs/methods/validation.md, in Markdown.
 """
 
 import numpy as np

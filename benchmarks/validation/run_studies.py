@@ -1,4 +1,4 @@
-"""Run the studies behind docs/validation.md, and keep their results as JSON in build/studies.
+"""Run the studies behind docs/methods/validation.md, and keep their results in build/studies.
 
 Usage: run_studies.py [NAME ...]     A study whose results exist is passed over.
 """

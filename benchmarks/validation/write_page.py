@@ -1,4 +1,4 @@
-"""Rewrite the tables and the figure of docs/validation.md from the results in build/studies.
+"""Rewrite the tables and the figure of docs/methods/validation.md from build/studies.
 
 A table whose studies have no results there stays as it is, and so does the figure.
 """
@@ -13,7 +13,7 @@ from folders import DOCS
 from matplotlib.figure import Figure
 from study_results import read_results
 
-_PAGE = DOCS / "validation.md"
+_PAGE = DOCS / "methods" / "validation.md"
 _MARKED_TABLE = re.compile(
     r"(?P<start><!-- table: (?P<name>\S+) -->\n).*?(?P<end><!-- end -->)", re.DOTALL
 )
@@ -65,7 +65,7 @@ def _draw_bruch_boxes() -> None:
         axes.bxp(boxes, showfliers=False, orientation="horizontal")
         axes.axvline(0, color="grey", linewidth=1)
         axes.set(title=title, xlabel="Relative error of the variance estimate (%)")
-    figure.savefig(DOCS / "bruch-boxes.png", dpi=90, metadata={"Software": None})
+    figure.savefig(_PAGE.with_name("bruch-boxes.png"), dpi=90, metadata={"Software": None})
 
 
 def main() -> None:

@@ -47,7 +47,7 @@ def describe(
     fallbacks: FallbackCounts,
     not_linearised: list[Description] | None = None,
 ) -> Description:
-    """Return the key `design` of the JSON output. docs/results.md explains its parts.
+    """Return the key `design` of the JSON output. docs/reference/results.md explains its parts.
 
     Under `linearised`, `not_linearised` describes the requests for which the scheme is run.
     """

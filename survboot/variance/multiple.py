@@ -14,8 +14,8 @@ This is not Rubin's rule, and has no term (1 + 1/M) B_M. Since each replicate fi
 the replicates already hold what the missing values add to the variance of an estimate from
 infinitely many imputations. Using only M of them adds B_M/M. `nested` counts the replicates' own
 noise, Σ c s²_b/M, in its place, and `corrected` exchanges the one for the other. The correction is
-survboot's own: docs/validation.md has its simulations, under "Our own studies". `se_error` is that
-of the term Σ c (θ_b − θ̄)² alone.
+survboot's own: docs/methods/validation.md has its simulations, under "Our own studies".
+`se_error` is that of the term Σ c (θ_b − θ̄)² alone.
 
 `corrected` is the default under a bootstrap, and `nested` under other schemes. The other poolings
 are in `poolings/`. `chain/chained_equations.py` imputes the variables in turn, and each method's

@@ -11,7 +11,7 @@ alone, and further imputations of the full sample add the noise at its right siz
 scheme's coefficient. V_I is the variance of the estimate over 50 further imputations.
 
 Each pass is the re-imputation of Shao and Sitter (1996), as in `reimputed.py`. The use of two is
-survboot's own: docs/validation.md has its simulations, under "Office chains".
+survboot's own: docs/methods/validation.md has its simulations, under "Office chains".
 """
 
 import math

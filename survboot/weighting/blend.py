@@ -1,6 +1,6 @@
 """The blending of a convenience sample with a probability sample.
 
-The source is the study in "the note on resampling", which docs/methods.md lists.
+The source is the study in "the note on resampling", which docs/methods/ lists.
 """
 
 from collections.abc import Mapping

@@ -60,7 +60,7 @@ def test_a_docstring_names_each_parameter_and_the_result(name):
 @pytest.mark.slow
 @pytest.mark.usefixtures("_beside_the_examples")
 def test_the_examples_of_the_manual_run():
-    page = (ROOT / "docs" / "python.md").read_text()
+    page = (ROOT / "docs" / "reference" / "python.md").read_text()
     blocks = re.findall(r"^```python\n(.*?)^```", page, re.DOTALL | re.MULTILINE)
     assert blocks
     names = {}

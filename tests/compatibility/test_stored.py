@@ -14,7 +14,8 @@ from survboot.errors import NOTE_CODES
 HERE = Path(__file__).parent
 DATA = HERE / "synthetic.csv"
 DESIGNS = sorted(HERE.glob("draws-*/*.yaml"))
-# docs/upgrading.md lists these: one has a corrected rule, and one tells of a number that was wrong.
+# docs/reference/upgrading.md lists these. One has a corrected rule, and one tells of a number that
+# was wrong.
 CORRECTED_CODES = ("skewed", "per_subsampled")
 
 

@@ -108,9 +108,12 @@ def test_they_follow_the_released_columns_and_stand_in_the_reports(tmp_path):
 
 @pytest.mark.parametrize("kind", ESTIMATORS, ids=lambda kind: kind.__name__)
 def test_the_architecture_leads_from_each_estimator_to_its_file(kind):
-    page = (ROOT / "docs" / "architecture.md").read_text()
+    page = (ROOT / "docs" / "reference" / "architecture.md").read_text()
     (line,) = re.findall(rf"^\| `{kind.name}` \|.*", page, re.MULTILINE)
-    linked = [(ROOT / "docs" / target).resolve() for target in re.findall(r"\]\((.*?)\)", line)]
+    linked = [
+        (ROOT / "docs" / "reference" / target).resolve()
+        for target in re.findall(r"\]\((.*?)\)", line)
+    ]
     file = Path(inspect.getfile(kind)).resolve()
     assert file in linked or file.parent in linked
     assert meaning_of_estimator(kind.name)

@@ -1,7 +1,7 @@
 """Synthetic situations in which a standard error or an interval can be wrong in silence.
 
-`CASES` lists the rows of their table in docs/validation.md. The other modules draw the samples.
-Their figures depend on the order of the random draws, so moving a draw changes them.
+`CASES` lists the rows of their table in docs/methods/validation.md. The other modules draw the
+samples. Their figures depend on the order of the random draws, so moving a draw changes them.
 """
 
 from collections.abc import Callable
