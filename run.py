@@ -32,6 +32,7 @@ TASKS = {
     "test": Task(extra="dev", calls=["-m pytest -q -n auto"]),
     "quick": Task(extra="dev", calls=["-m pytest -q -n auto -m 'not slow'"]),
     "lint": Task(extra="dev", calls=["-m ruff check .", "-m ruff format --check .", "-m mypy"]),
+    "docs": Task(extra="docs", calls=["-m mkdocs build"]),
     "benchmark": Task(extra="benchmark", calls=["benchmarks/timing/run.py"]),
     "validation": Task(
         extra="benchmark",

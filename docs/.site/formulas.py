@@ -1,0 +1,49 @@
+"""Turn the pages' LaTeX into MathML, which browsers show without a script or a web font."""
+
+import re
+from xml.etree import ElementTree
+
+from latex2mathml.converter import convert
+from mkdocs.exceptions import PluginError
+
+# Code is matched too, so that a dollar sign within it starts no formula.
+_FORMULA_OR_CODE = re.compile(
+    r"^(?P<indent> *)```math\n(?P<block>.*?)^ *```$"
+    r"|^ *(?P<fence>`{3,}).*?^ *(?P=fence)$"
+    r"|`[^`]+`"
+    r"|(?<!\\)\$(?P<inline>[^\s$](?:[^$`\n]|\n(?!\n))*?)(?<![\s\\])\$(?!\d)",
+    re.DOTALL | re.MULTILINE,
+)
+# A plain word stands for each formula while Markdown is read, which would take its _ for emphasis.
+_PLACEHOLDER = re.compile(r"MATHML(\d+)END")
+_formulas = []
+
+
+def to_mathml(latex, display):
+    """Return a formula as MathML, or raise an error if any of it was not understood."""
+    # The converter knows this layout only under the name that GitHub does not ask for.
+    mathml = convert(latex.replace("{aligned}", "{align*}"), display=display)
+    # It passes a command that it does not know into the text.
+    text = "".join(ElementTree.fromstring(mathml).itertext())
+    if unknown := re.search(r"\\[A-Za-z]+|&", text):
+        raise ValueError(f"{unknown[0]} is not understood")
+    return mathml
+
+
+def on_page_markdown(markdown, page, **_):
+    def placeholder(match):
+        latex = match["block"] or match["inline"]
+        if latex is None:
+            return match[0]
+        try:
+            _formulas.append(to_mathml(latex, "block" if match["block"] else "inline"))
+        except Exception as error:  # The converter's errors have no common class.
+            message = f"{page.file.src_uri}: a formula does not convert ({error!r}): {latex}"
+            raise PluginError(message) from error
+        return f"{match['indent'] or ''}MATHML{len(_formulas) - 1}END"
+
+    return _FORMULA_OR_CODE.sub(placeholder, markdown)
+
+
+def on_page_content(html, **_):
+    return _PLACEHOLDER.sub(lambda match: _formulas[int(match[1])], html)
