@@ -30,6 +30,12 @@ _RUN_ELSEWHERE = {
     "python run.py lint": (".ci/run", "./run lint"),
     "python run.py docs": (".ci/run", "./run docs"),
     "pip install .": (".ci/run", 'pip" install'),
+    "dask scheduler": ("tests/parallel/test_cluster.py", "dask_scheduler"),
+    "dask worker": ("tests/parallel/test_cluster.py", "dask_worker"),
+    "survboot estimate survey.parquet --design design.yaml --scheduler": (
+        "tests/parallel/test_cluster.py",
+        "scheduler=address",
+    ),
 }
 _RUNNABLE = ("sh", "python", "r")
 _MERGED_KEYS = ("derive", "impute", "variance", "input")
