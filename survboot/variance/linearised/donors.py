@@ -22,6 +22,7 @@ from survboot.variance.second_component.donor_errors import with_donor_errors
 
 # Each of a Gini coefficient's steps is taken in each class of its domain. They are merged so that
 # all domains together come to about this many, but the least number of cuts is always kept.
+# In the tests, that changes the SE by under 1%.
 _MOST_STEPS_IN_CLASSES = 500_000
 _LEAST_STEPS = 32
 

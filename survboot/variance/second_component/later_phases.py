@@ -17,6 +17,9 @@ An imputed variable adds to that in two ways, in the symbols of `item_nonrespons
 The imputation's own v₂, whose q is Π w², holds the first sum and the noise already. So they are
 taken over from it. What stays there has the fraction Π p of both phases together.
 
+Those two sums ignore later calibrations. In a subsample of a census, a hot deck that left out a
+calibration variable that explained 80% of the variance gave a variance 40% too large.
+
 Any other result takes the term from its derivatives, if it has them: see `from_derivatives.py`.
 """
 

@@ -1,8 +1,8 @@
 """The second component of the variance, v₂, that comes from unit nonresponse.
 
 Replicates estimate the sampling variance given who responded. v₂ is the variance of who responds,
-and it matters where the sampling fractions are large. docs/methods/ gives the formulas under
-"The second component". Their symbols are:
+and it matters where the sampling fractions are large. docs/methods/second-component.md has a worked
+example. The symbols here are:
 
     Π   the product of a row's sampling fractions, or 0 if a stage has no population count
     w   the row's final weight
