@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from statistics import median_low
 
 from survboot.files.table import Labels
+from survboot.report.headings import Request, heading_in_words, table_heading
 from survboot.report.wording import caption, level_text, places_by_heading
 from survboot.results.estimates import Estimates
 from survboot.results.rows import Row
@@ -37,6 +38,7 @@ class Listing:
     """A table with one line for each result."""
 
     title: str
+    subtitle: str
     results: list[ListedResult]
 
     @property
@@ -50,6 +52,7 @@ class CrossTable:
     """A table with one cell for each result."""
 
     title: str
+    subtitle: str
     down: str  # the variables whose levels form the lines
     across: str  # the variable whose levels form the columns
     columns: list[str]
@@ -65,39 +68,49 @@ class CrossTable:
 
 def tables_by_request(results: Estimates) -> dict[int, list[Listing | CrossTable]]:
     """Return the tables of each request, by the request's number."""
-    requests = results.requests or {NO_REQUEST: list(range(len(results.rows)))}
+    labels = results.labels
+    requests = results.requests or results.compared_requests
     tables: dict[int, list[Listing | CrossTable]] = {}
-    for request, places in requests.items():
-        tables[request] = []
-        for title, rows in _rows_by_heading(results, places).items():
-            if request == NO_REQUEST:
-                tables[request].append(_listing(title, rows, results.labels))
+    for number, places in (requests or {NO_REQUEST: list(range(len(results.rows)))}).items():
+        request = request_numbered(results, number)
+        for rows in _rows_by_heading(results, places):
+            if results.requests:
+                tables.setdefault(number, []).extend(_tables_of_rows(request, rows, labels))
             else:
-                tables[request] += _tables_under_heading(title, rows, results.labels)
+                tables.setdefault(NO_REQUEST, []).append(_listing(request, rows, labels))
     return tables
 
 
-def _rows_by_heading(results: Estimates, places: list[int]) -> dict[str, dict[int, Row]]:
+def request_numbered(results: Estimates, number: int) -> Request:
+    """Return the keys of a request, or none for rows that no request under `estimates` gave."""
+    requests = results.provenance["design"]["estimates"]
+    return requests[number - 1] if 1 <= number <= len(requests) else {}
+
+
+def _rows_by_heading(results: Estimates, places: list[int]) -> list[dict[int, Row]]:
     """Group the rows at `places` by their heading. Within a group, each is keyed by its place."""
     rows = [results.rows[place] for place in places]
-    groups = {}
-    for title, members in places_by_heading(rows, results.labels).items():
-        groups[title] = {places[member]: rows[member] for member in members}
-    return groups
+    groups = places_by_heading(rows, results.labels).values()
+    return [{places[member]: rows[member] for member in members} for members in groups]
 
 
-def _tables_under_heading(
-    title: str, rows: dict[int, Row], labels: Labels
+def _tables_of_rows(
+    request: Request, rows: dict[int, Row], labels: Labels
 ) -> list[Listing | CrossTable]:
     """Cross the rows if they allow it, and list any comparisons between domains below."""
     uncompared = {place: row for place, row in rows.items() if not _is_contrast(row)}
-    cross_table = _cross_table(title, uncompared, labels) if uncompared else None
+    cross_table = _cross_table(request, uncompared, labels) if uncompared else None
     if cross_table is None:
-        return [_listing(title, rows, labels)]
+        return [_listing(request, rows, labels)]
     comparisons = {place: row for place, row in rows.items() if row["baseline"]}
     if not comparisons:
         return [cross_table]
-    return [cross_table, _listing(f"{title}: comparisons", comparisons, labels)]
+    return [cross_table, _listing(request, comparisons, labels)]
+
+
+def _subtitle(request: Request, rows: dict[int, Row], labels: Labels) -> str:
+    """Return what is estimated, if the request's `title` has taken the place of those words."""
+    return heading_in_words(request, list(rows.values()), labels) if request.get("title") else ""
 
 
 def _is_contrast(row: Row) -> bool:
@@ -105,14 +118,15 @@ def _is_contrast(row: Row) -> bool:
     return bool(row["baseline"] or row["change"])
 
 
-def _listing(title: str, rows: dict[int, Row], labels: Labels) -> Listing:
+def _listing(request: Request, rows: dict[int, Row], labels: Labels) -> Listing:
     results = [
         ListedResult(place, caption(row, labels) or _ALL, row) for place, row in rows.items()
     ]
-    return Listing(title, results)
+    title = table_heading(request, list(rows.values()), labels)
+    return Listing(title, _subtitle(request, rows, labels), results)
 
 
-def _cross_table(title: str, rows: dict[int, Row], labels: Labels) -> CrossTable | None:
+def _cross_table(request: Request, rows: dict[int, Row], labels: Labels) -> CrossTable | None:
     """Return the rows as a cross-table, or None if they do not form one of a readable width."""
     first_row = next(iter(rows.values()))
     has_terms = first_row["term"] is not None
@@ -143,7 +157,8 @@ def _cross_table(title: str, rows: dict[int, Row], labels: Labels) -> CrossTable
         lines.append((", ".join(levels), cells))
     standard_errors = [row["se"] for row in rows.values() if row["se"]]
     return CrossTable(
-        title=title,
+        title=table_heading(request, list(rows.values()), labels),
+        subtitle=_subtitle(request, rows, labels),
         down=", ".join(labels.variables.get(variable, variable) for variable in down),
         across=labels.variables.get(across) or across,
         columns=[_level_name(across, code, labels) for code in column_codes],

@@ -26,7 +26,7 @@ def sentences_on_linearised_run(rows: Sequence[Record], stages: int, by_scheme: 
     """Return how the standard errors were made. `by_scheme` names the bootstrap and its size."""
     sentences = [
         f"Standard errors were estimated by linearisation {_SOURCE}: each result was "
-        "differentiated with respect to the records' design weights, and the variance of the sum "
+        "differentiated with respect to the rows' design weights, and the variance of the sum "
         f"of these linearised values was taken over {counted(stages, 'stage')} of sampling.",
         *_on_densities(rows),
     ]

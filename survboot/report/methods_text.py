@@ -22,6 +22,7 @@ from survboot.report.linearised_text import (
     sentences_beside_replication,
     sentences_on_linearised_run,
 )
+from survboot.report.origins import estimators_explained, methods_explained
 from survboot.report.prorating_text import sentences_on_prorating
 from survboot.report.references import references_cited_in
 from survboot.report.weighting_text import sentences_on_frames, sentences_on_phases
@@ -54,7 +55,7 @@ _QUALITY_RULES = {
 def methods_paragraph(
     settings: Record, design: Record, version: str, rows: Sequence[Record]
 ) -> tuple[str, list[str]]:
-    """Return the paragraph, and the references that it cites."""
+    """Return the paragraph, and the works that it, the methods or the estimators cite."""
     linearises = is_linearised_run(design, rows)
     on_imputation = sentences_on_imputation(settings, design["estimators"])
     if linearises:
@@ -73,7 +74,8 @@ def methods_paragraph(
         f"The software was survboot {version}.",
     ]
     paragraph = " ".join(sentences)
-    return paragraph, references_cited_in(paragraph)
+    meanings = [*methods_explained(list(rows)), *estimators_explained(list(rows))]
+    return paragraph, references_cited_in(" ".join([paragraph, *(each.text for each in meanings)]))
 
 
 def _traits_of_scheme(settings: Record) -> SchemeTraits:
@@ -105,7 +107,7 @@ def _on_sampling(settings: Record, design: Record, rows: Sequence[Record]) -> li
         f"{counted(resampled, 'stage')}"
     )
     sentences = [
-        f"The {design['rows']:,} records come from a {kind} in {counted(len(stages), 'stage')}, "
+        f"The {design['rows']:,} rows come from a {kind} in {counted(len(stages), 'stage')}, "
         f"with {design['stages'][0]['units']:,} first-stage units.",
     ]
     linearises = is_linearised_run(design, rows)
@@ -281,7 +283,7 @@ def accounted_for(settings: Record, design: Record) -> list[tuple[str, str]]:
         *_features_of_sampling(settings, design["stages"]),
         ("Weighting", weighting),
         ("Imputation", imputation),
-        ("Who responds, at large fractions", response),
+        ("Who responds (the second component)", response),
     ]
     if any(step["step"] == "subsample" for step in settings["weighting"]):
         features.append(("Later phases of sampling", "Yes, unless a warning says otherwise"))

@@ -1,9 +1,18 @@
 """How a table's standard errors were made: the `method` and `estimator` of its rows, in words."""
 
 from collections.abc import Iterable
+from typing import NamedTuple
 
 from survboot.results.rows import Row
-from survboot.variance.wording import meaning_of_estimator
+from survboot.variance.wording import meaning_of_estimator, meaning_of_method
+
+
+class Meaning(NamedTuple):
+    """One value of `method` or `estimator`, explained to a reader who has no manual."""
+
+    name: str
+    anchor: str  # its ID on the HTML page
+    text: str
 
 
 def distinct_values(rows: Iterable[Row], key: str) -> list[str]:
@@ -18,11 +27,22 @@ def origin_of(rows: list[Row]) -> str:
     return f"Method: {methods}. Estimator: {estimators}."
 
 
-def estimators_explained(rows: list[Row]) -> list[tuple[str, str]]:
-    """Return each estimator that some rows have, with a sentence on what it does."""
-    meanings: dict[str, str] = {}
+def methods_explained(rows: list[Row]) -> list[Meaning]:
+    """Return each method that some rows have, with what it does."""
+    names = distinct_values(rows, "method")
+    return [Meaning(name, f"method-{name}", meaning_of_method(name)) for name in names]
+
+
+def estimators_explained(rows: list[Row]) -> list[Meaning]:
+    """Return each estimator that some rows have, with what it does.
+
+    One that works differently in a linearised row is explained apart for those rows.
+    """
+    meanings = []
     for name, method in dict.fromkeys((row["estimator"], row["method"]) for row in rows):
-        meaning = meaning_of_estimator(name, method == "linearised")
-        is_as_usual = meaning == meaning_of_estimator(name)
-        meanings[name if is_as_usual else f"{name}, linearised"] = meaning
-    return list(meanings.items())
+        text = meaning_of_estimator(name, method == "linearised")
+        if text == meaning_of_estimator(name):
+            meanings.append(Meaning(name, f"estimator-{name}", text))
+        else:
+            meanings.append(Meaning(f"{name}, linearised", f"estimator-{name}-linearised", text))
+    return list(dict.fromkeys(meanings))

@@ -15,9 +15,11 @@ from survboot.files.table import Labels
 from survboot.report import numbers, summary
 from survboot.report.arrangement import CrossTable, ListedResult, Listing, tables_by_request
 from survboot.report.attention import QUALITY_MARKS, opening, title_of
+from survboot.report.columns_text import columns_explained
 from survboot.report.diagnostics import monte_carlo_advice, variance_shares
 from survboot.report.methods_text import accounted_for, methods_paragraph
-from survboot.report.origins import distinct_values, estimators_explained, origin_of
+from survboot.report.origins import distinct_values, estimators_explained, methods_explained
+from survboot.report.percentages import PERCENT, in_percent, on_units
 from survboot.report.plots import Axis, ReplicateHistogram, replicate_histogram
 from survboot.report.row_kinds import is_comparison_row
 from survboot.report.series import series_of
@@ -44,10 +46,12 @@ def estimates_page(results: Estimates, profile: Profile) -> str:
 
     `profile` holds the binned weighting factors and imputed values that the page plots.
     """
+    shares = variance_shares(results.rows, results.labels)
+    results = in_percent(results)
     rows = results.rows
     design = results.design
     settings = results.provenance["design"]
-    shares = variance_shares(rows, results.labels)
+    confidence = numbers.confidence_level(settings["variance"]["confidence"])
     # Only a result whose replicates vary has a histogram.
     has_replicates = np.count_nonzero(np.isfinite(results.replicates), axis=0)
     varying = [place for place, row in enumerate(rows) if row["se"] and has_replicates[place]]
@@ -67,7 +71,7 @@ def estimates_page(results: Estimates, profile: Profile) -> str:
         rows=rows,
         rows_of=lambda table: [rows[place] for place in table.places],
         tables=_tables_with_axes(results),
-        confidence=numbers.confidence_level(settings["variance"]["confidence"]),
+        confidence=confidence,
         series=series_of(results),
         most_series=_MOST_SERIES,
         shares=shares[:_MOST_SHARES],
@@ -90,7 +94,7 @@ def estimates_page(results: Estimates, profile: Profile) -> str:
         # The methods
         is_comparison=is_comparison_row(rows[0]),
         paragraph=paragraph,
-        estimators=estimators_explained(rows),
+        columns=columns_explained(rows, confidence, is_page=True),
         references=references,
         provenance=results.provenance,
     )
@@ -115,7 +119,8 @@ def _tables_with_axes(results: Estimates) -> list[tuple[Listing | CrossTable, Ax
 def _histogram(results: Estimates, place: int) -> ReplicateHistogram:
     row = results.rows[place]
     name = full_name(row, results.labels)
-    return replicate_histogram(name, row["estimate"], results.replicates[:, place])
+    replicates = results.replicates[:, place] * (100 if row["unit"] else 1)
+    return replicate_histogram(name, row["estimate"], replicates)
 
 
 def explanation_page(explanation: "Explanation") -> str:
@@ -190,13 +195,22 @@ def _render(template: str, **values: Any) -> str:
         number=numbers.number,
         percent=numbers.percent,
         p_value=numbers.p_value,
-        origin=origin_of,
+        figure=_figure,
+        on_units=on_units,
+        methods_explained=methods_explained,
+        estimators_explained=estimators_explained,
         distinct=distinct_values,
         whole="{:,}".format,
         settings_text=_settings_text,
     )
     environment.globals["quality_marks"] = QUALITY_MARKS
     return environment.get_template(template).render(**values)
+
+
+def _figure(row: Row, key: str, scale: float | None) -> str:
+    """Write an estimate or an end of its interval, with a percent sign if it is a share."""
+    text = numbers.number(row[key], scale)
+    return text + PERCENT if row["unit"] == PERCENT and row[key] is not None else text
 
 
 def _settings_text(settings: dict[str, Any]) -> str:

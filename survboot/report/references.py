@@ -31,6 +31,8 @@ _REFERENCES = {
     "Rao and Scott 1984": "Rao, J. N. K. and Scott, A. J. (1984). On chi-squared tests for "
     "multiway contingency tables with cell proportions estimated from survey data. Annals of "
     "Statistics 12, 46–60.",
+    "Rao and Shao 1992": "Rao, J. N. K. and Shao, J. (1992). Jackknife variance estimation with "
+    "survey data under hot deck imputation. Biometrika 79, 811–822.",
     "Rao, Wu and Yue 1992": "Rao, J. N. K., Wu, C. F. J. and Yue, K. (1992). Some recent work on "
     "resampling methods for complex surveys. Survey Methodology 18, 209–217.",
     "Rubin 1987": "Rubin, D. B. (1987). Multiple Imputation for Nonresponse in Surveys. Wiley.",

@@ -12,7 +12,7 @@ from survboot.report.attention import QUALITY_MARKS
 from survboot.report.numbers import NOTHING, number, percent
 from survboot.report.summary import Section
 from survboot.report.text_layout import layout, paragraph
-from survboot.report.wording import caption, full_name, places_by_heading
+from survboot.report.wording import caption, full_name, places_by_heading, with_unit
 from survboot.results.agreement import CHANCE_OF_FALSE_ALARM, FIXED_TOLERANCE
 from survboot.results.estimates import Estimates
 from survboot.results.methods_compared import MethodPair, MethodsCompared
@@ -96,10 +96,11 @@ def _under_headings(pairs: list[MethodPair], results: Estimates) -> list[Compare
     for title, places in places_by_heading(rows, results.labels).items():
         captions = [caption(rows[place], results.labels) for place in places]
         if captions == [""]:
-            lines.append(_line(title, pairs[places[0]]))
+            lines.append(_line(with_unit(title, rows[places[0]]), pairs[places[0]]))
             continue
         lines.append(title)
-        lines += [_line(f"  {text or 'all'}", pairs[at]) for text, at in zip(captions, places)]
+        for text, place in zip(captions, places):
+            lines.append(_line(with_unit(f"  {text or 'all'}", rows[place]), pairs[place]))
     return lines
 
 

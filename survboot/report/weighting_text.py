@@ -25,7 +25,7 @@ def sentences_on_phases(design: Record) -> list[str]:
         selected = sum(step["selected"] for step in in_waves)
         drawn_from = sum(step["drawn_from"] for step in in_waves)
         per = in_waves[0]["per"]
-        units = f"units of {', '.join(per)}" if per else "records"
+        units = f"units of {', '.join(per)}" if per else "rows"
         sentences.append(
             f"Phase {phase} of the sampling selected {selected:,} of {drawn_from:,} {units}{scope}."
         )

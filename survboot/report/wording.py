@@ -52,17 +52,18 @@ def heading(row: Row, labels: Labels) -> str:
 
 def _statistic_text(row: Row, labels: Labels) -> str:
     """Return the statistic with its variables, such as `ratio of income over persons`."""
-    variable = _variable_text(row["variable"] or "rows", labels)
+    variable = variable_text(row["variable"] or "rows", labels)
     text = f"{row['statistic']} of {variable}"
     if row["over"]:
-        text += f" over {_variable_text(row['over'], labels)}"
+        text += f" over {variable_text(row['over'], labels)}"
     if row["with"]:
         preposition = STATISTICS[row["statistic"]].link
-        text += f" {preposition} {_variable_text(row['with'], labels)}"
+        text += f" {preposition} {variable_text(row['with'], labels)}"
     return text
 
 
-def _variable_text(name: str, labels: Labels) -> str:
+def variable_text(name: str, labels: Labels) -> str:
+    """Return a variable's name, followed by its label if it has one."""
     if name in labels.variables:
         return f"{name} ({labels.variables[name]})"
     return name
@@ -101,7 +102,12 @@ def caption(row: Row, labels: Labels) -> str:
 
 def full_name(row: Row, labels: Labels) -> str:
     """Return the heading and the caption together, for a row that stands alone."""
-    return _joined(heading(row, labels), caption(row, labels))
+    return with_unit(_joined(heading(row, labels), caption(row, labels)), row)
+
+
+def with_unit(name: str, row: Row) -> str:
+    """Add the unit to the name of a row that the HTML page shows in percent."""
+    return f"{name} ({row['unit']})" if row.get("unit") else name
 
 
 def _joined(*parts: str) -> str:

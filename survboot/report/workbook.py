@@ -13,9 +13,10 @@ from survboot.files.spreadsheet_out import cut_to_length, new_sheet, new_workboo
 from survboot.report import summary
 from survboot.report.arrangement import NO_REQUEST, CrossTable, Listing, tables_by_request
 from survboot.report.attention import opening, title_of
+from survboot.report.columns_text import columns_explained
 from survboot.report.methods_text import methods_paragraph
 from survboot.report.numbers import confidence_level, decimals_for
-from survboot.report.origins import estimators_explained, origin_of
+from survboot.report.origins import estimators_explained, methods_explained, origin_of
 from survboot.report.side_by_side import compared_groups, comparison_summary, scheme_of
 from survboot.report.warning_groups import group_warnings
 from survboot.results.estimates import Estimates
@@ -96,7 +97,8 @@ def _sheet_name(results: Estimates, request: int) -> str:
     if request == NO_REQUEST:
         return "Estimates"
     settings = results.provenance["design"]["estimates"][request - 1]
-    subject = settings["name"] or " ".join([settings["statistic"], *settings["of"]])
+    in_brief = " ".join([settings["statistic"], *settings["of"]])
+    subject = settings["title"] or settings["name"] or in_brief
     name = _FORBIDDEN_IN_SHEET_NAME.sub(" ", f"{request} {subject}")
     return cut_to_length(name, _LONGEST_SHEET_NAME).strip()
 
@@ -266,16 +268,18 @@ def _notes(results: Estimates) -> list[tuple[str, str]]:
     version = results.provenance["version"]
     paragraph, references = methods_paragraph(settings, results.design, version, results.rows)
     level = confidence_level(settings["variance"]["confidence"])
-    legend = f"SE is the standard error. From and To are the ends of the {level} interval."
 
     notes = [("Summary", opening(results))]
     for group in group_warnings(results.warnings, results.rows, all_messages_in="the JSON output"):
         notes.append((group.code, group.text))
-    notes.append(("Columns", legend))
+    for header, text in columns_explained(results.rows, level, is_page=False):
+        notes.append((f"Column: {header}", text))
     notes.append(("Design", " ".join(summary.overview(results.design))))
     notes.append(("Methods", paragraph))
-    for name, meaning in estimators_explained(results.rows):
-        notes.append((f"Estimator: {name}", meaning))
+    for meaning in methods_explained(results.rows):
+        notes.append((f"Method: {meaning.name}", meaning.text))
+    for meaning in estimators_explained(results.rows):
+        notes.append((f"Estimator: {meaning.name}", meaning.text))
     for reference in references:
         notes.append(("Reference", reference))
     notes.append(("Input's SHA-256", results.provenance["input_sha256"]))

@@ -68,6 +68,8 @@ class Estimates:
     replicates_2: Array | None = field(default=None, repr=False)
     # The places in `rows` of each request's results, by its number from 1.
     requests: dict[int, list[int]] = field(default_factory=dict, repr=False)
+    # The same for `compare`, whose `requests` is empty. A request has rows under every setting.
+    compared_requests: dict[int, list[int]] = field(default_factory=dict, repr=False, kw_only=True)
     # What `covariance` estimates from. A pickle leaves it out, since it refers to the records.
     source: CovarianceSource = field(
         default=CovarianceSource(), repr=False, compare=False, kw_only=True
@@ -233,8 +235,11 @@ def compare(survey: LoadedSurvey, runner: Runner) -> Estimates:
 def _compare(survey: LoadedSurvey, settings: dict[str, Variance], runner: Runner) -> Estimates:
     notes_by_name = {name: Notes() for name in settings}
     each = estimate_under_each(survey, list(zip(settings.values(), notes_by_name.values())), runner)
-    rows = []
+    rows: list[Row] = []
+    requests: dict[int, list[int]] = {}
     for name, results in zip(settings, each):
+        for number, places in results.requests.items():
+            requests.setdefault(number, []).extend(len(rows) + place for place in places)
         rows += [{"variant": name, **row} for row in results.rows]
     saved = SavedReplicates.side_by_side(
         [SavedReplicates(results.replicates, results.replicates_2) for results in each]
@@ -242,6 +247,7 @@ def _compare(survey: LoadedSurvey, settings: dict[str, Variance], runner: Runner
     return replace(
         each[0],
         requests={},
+        compared_requests=requests,
         rows=rows,
         warnings=_merged_warnings(survey.notes, notes_by_name).as_records(),
         replicates=saved.first,

@@ -102,9 +102,19 @@ def compare_methods(survey: LoadedSurvey, runner: Runner) -> MethodsCompared:
         labels=first.labels,
         replicates_2=saved.second,
         source=first.source.followed_by(second.source.of_rows(list(twins.values()))),
+        compared_requests=_places_of_requests(first, twins),
         pairs=pairs,
         has_monte_carlo_error=has_error,
     )
+
+
+def _places_of_requests(first: Estimates, twins: dict[int, int]) -> dict[int, list[int]]:
+    """Return the places of each request's rows, where the linearised ones follow all of `first`."""
+    place_of_twin = {place: len(first.rows) + order for order, place in enumerate(twins)}
+    return {
+        number: [*places, *(place_of_twin[place] for place in places if place in twins)]
+        for number, places in first.requests.items()
+    }
 
 
 def _refuse_design(design: Design) -> None:

@@ -61,7 +61,7 @@ _STATISTICS_OF_KEY = {
     "odds_ratios": ("logistic",),
 }
 _OPTIONAL_KEYS = ("line", "standardise", "tests", "odds_ratios")
-_KEYS_OF_FORMULA = {"name", "formula", "change", "average", "as"}
+_KEYS_OF_FORMULA = {"name", "formula", "change", "average", "as", "title"}
 
 _SHARES = ("proportion", "mean", "poverty-rate")
 _QUANTILES = ("quantile", "median")
@@ -152,6 +152,7 @@ class Estimate(Restricted):
     # The predictors and interactions whose coefficients are tested together.
     tests: Annotated[tuple[Tested, ...], BeforeValidator(listed)] = ()
     odds_ratios: bool = False  # whether a logistic model's rows show exp β
+    title: Name | None = None  # the heading of its table in the report
 
     @model_validator(mode="after")
     def _keys_suit_statistic(self) -> Self:

@@ -22,33 +22,84 @@ _COUNTED_AS = {
     "reimputed": "one_pass",
     "reimputed-twice": "two_passes",
 }
+_REPLICATES = "Each result is estimated again in every replicate, and their spread gives the SE."
+_METHODS = {
+    "rescaled": "The rescaled bootstrap (Preston 2009). A replicate is the sample under changed "
+    "weights, which mimic drawing it again. Each takes a random half of the units that were drawn "
+    "together, stage by stage, and rescales the weights to allow for the sampling fractions. "
+    f"{_REPLICATES}",
+    "rao-wu": "The Rao–Wu bootstrap (Rao, Wu and Yue 1992). A replicate is the sample under "
+    "changed weights: it draws units with replacement from those that were drawn together, and "
+    f"rescales their weights. {_REPLICATES}",
+    "bernoulli": "The Bernoulli bootstrap (Funaoka and others 2006). A replicate keeps each "
+    "sampled unit with a set probability, and otherwise puts another in its place, stage by "
+    f"stage. {_REPLICATES}",
+    "jackknife": "The jackknife. A replicate leaves out one first-stage unit, or one set of them, "
+    f"and raises the weights of the others to make up for it. {_REPLICATES}",
+    "unscaled-bootstrap": "The bootstrap without rescaling. A replicate draws first-stage units "
+    f"with replacement, as many as each stratum has. {_REPLICATES} It understates the variance "
+    "where strata have few units, and ignores the sampling fractions.",
+    "brr": "Balanced repeated replication (McCarthy 1969). A replicate raises the weights of one "
+    "half of each stratum and lowers those of the other, in a pattern that is balanced over the "
+    f"replicates. {_REPLICATES}",
+    "sdr": "Successive difference replication (Fay and Train 1995), for systematic samples. A "
+    "replicate changes the weights so that neighbours in the order of selection are set against "
+    f"each other. {_REPLICATES}",
+    "supplied": "The replicate weights that came with the file. Each set of them mimics drawing "
+    f"the sample again. {_REPLICATES} The SE covers what the file's producer built into them.",
+    "linearised": "Linearisation, or the Taylor method (Demnati and Rao 2004). Each row has a "
+    "linearised value, which says how much the result changes when that row counts a little "
+    "more. The variance is that of the sum of these values under the sampling design. This "
+    "approximation can be too small in small samples.",
+}
 _MEANINGS = {
-    "plain": "Imputed values, if there are any, are taken as observed.",
-    "adjusted": "Each replicate fits the imputation model again, and moves each imputed value by "
-    "the change in its expectation (the Rao–Shao adjustment).",
-    "donor-weights": "Imputed values stay, and each replicate reweights the hot deck's donors.",
-    "reimputed": "Each replicate imputes and derives all variables again.",
-    "reimputed-twice": "Each replicate imputes and derives all variables twice, with independent "
-    "draws of donors.",
-    "multiple": "Each gap has several imputed values, and the variance is pooled over them.",
-    "implicates": "The file's implicates are pooled by Rubin's rules.",
+    "plain": "All values are taken as observed. That is right for a result that rests on no "
+    "imputed value. For any other, the SE leaves out the imputation, and is usually too small.",
+    "adjusted": "Each replicate fits the imputation model again with its own weights, and moves "
+    "each imputed value by the change in its expected value. The SE thus includes the uncertainty "
+    "of the imputation. This is the Rao–Shao adjustment (Rao and Shao 1992).",
+    "donor-weights": "A hot deck fills each gap with the answer of a random respondent, its "
+    "donor. In each replicate the imputed values stay, and the donors' weights change to reflect "
+    "how the gaps would be filled there. This is the Rao–Shao adjustment (Rao and Shao "
+    "1992), applied to shares and quantiles.",
+    "reimputed": "Re-imputation (Shao and Sitter 1996). Each replicate makes all imputed and "
+    "derived variables again, with its own weights. The SE thus includes the uncertainty of every "
+    "imputation that the result rests on.",
+    "reimputed-twice": "Re-imputation (Shao and Sitter 1996) in two passes. Each replicate makes "
+    "all imputed and derived variables twice, with independent random draws, because one pass "
+    "would count the noise of those draws at the wrong size. The covariance of the two passes "
+    "gives the sampling variance, and further imputations of the full sample add the noise. The "
+    "second pass is survboot's own addition.",
+    "multiple": "Multiple imputation (Rubin 1987). Each gap is filled several times, which gives "
+    "several completed samples, and the estimate is the mean over them. The paragraph on the "
+    "methods says how they were pooled into one variance.",
+    "implicates": "The file holds several completed samples, its implicates, and the estimate is "
+    "the mean over them. The variance adds the spread between them to the sampling variance "
+    "within them, by Rubin's rules (Rubin 1987).",
 }
-
-
 _LINEARISED_MEANINGS = {
-    "adjusted": "The derivative passes through the fit of the imputation model, and so through "
-    "each imputed value's expectation. This is the limit of the Rao–Shao adjustment.",
-    "donor-weights": "Imputed values stay, and the derivative passes through the weights of the "
-    "hot deck's donors.",
-    "reimputed": "The derivative passes through the whole chain of imputations and derived "
-    "variables.",
-    "implicates": "Each of the file's implicates is linearised, and they are pooled by Rubin's "
-    "rules.",
+    "adjusted": "The linearised values allow for each respondent's effect on the imputation "
+    "model, and so on the imputed values. The SE thus includes the uncertainty of the imputation. "
+    "This is the limit of the Rao–Shao adjustment (Rao and Shao 1992).",
+    "donor-weights": "A hot deck fills each gap with the answer of a random respondent, its "
+    "donor. The linearised values allow for each donor's effect on how the gaps are filled. This "
+    "is the limit of the Rao–Shao adjustment (Rao and Shao 1992) for shares and quantiles.",
+    "reimputed": "The linearised values allow for each row's effect on all imputed and derived "
+    "variables that the result rests on. This is the limit of Shao and Sitter's "
+    "re-imputation.",
+    "implicates": "The file holds several completed samples, its implicates, and each is "
+    "linearised. The variance adds the spread between them to the sampling variance within them, "
+    "by Rubin's rules (Rubin 1987).",
 }
+
+
+def meaning_of_method(name: str) -> str:
+    """Return a few sentences on a value of `method`, for a reader who has no manual."""
+    return _METHODS.get(name, "")
 
 
 def meaning_of_estimator(name: str, is_linearised: bool = False) -> str:
-    """Return one sentence on a value of `estimator`, for a reader who has no manual."""
+    """Return a few sentences on a value of `estimator`, for a reader who has no manual."""
     if is_linearised and name in _LINEARISED_MEANINGS:
         return _LINEARISED_MEANINGS[name]
     return _MEANINGS.get(name, "")
@@ -83,9 +134,9 @@ def sentences_on_imputation(design: DesignKeys, counts: Mapping[str, int]) -> li
         )
     if counts["two_passes"]:
         sentences.append(
-            "Where it draws donors it was run twice, with independent draws: the variance is the "
-            f"covariance of the two runs, plus the variance over {FURTHER_IMPUTATIONS} further "
-            "imputations of the full sample."
+            "Where it draws donors it was run in two passes, with independent draws: the variance "
+            f"is the covariance of the two passes, plus the variance over {FURTHER_IMPUTATIONS} "
+            "further imputations of the full sample."
         )
     return sentences
 
@@ -149,8 +200,8 @@ def sentences_on_second_component(
     if model != "omit":
         errors = "independent errors" if model == "independent" else "errors correlated within PSUs"
         sentences.append(
-            "Where it is defined, the variance due to who responds was added, under a model of "
-            f"{errors} (Haziza and Rao)."
+            "Where it is defined, the second component (the variance of who responds) was added, "
+            f"under a model of {errors} (Haziza and Rao)."
         )
     if counts["simulated_second_component"]:
         sentences.append(

@@ -253,7 +253,7 @@ class Calibration(CellStep):
         if settings["variance"]:
             text += f", under a model variance proportional to {settings['variance']}"
         if settings["where"]:
-            text += f", in the records where {settings['where']}"
+            text += f", in the rows where {settings['where']}"
         return text
 
     def add_warnings(self, context: StepInput, notes: Notes) -> None:

@@ -89,9 +89,12 @@ def test_the_page_opens_cleanly_and_shows_the_numbers_of_the_json(arguments, tmp
     page, console, asked = in_chromium(tmp_path / "r.html", tmp_path)
     assert (console, asked) == ([], [])
     assert {place for place, _ in page.cells} == set(range(len(rows)))
+    in_percent = {own["data-row"] for _, own in page.tags if "data-unit" in own}
     for (place, key), text in page.cells.items():
         digits = text.rstrip("%").replace(",", "")
-        value = rows[place][key] * (100 if text.endswith("%") else 1)
+        is_scaled = str(place) in in_percent and key.startswith(("se", "ci"))
+        is_percent = is_scaled or text.endswith("%")
+        value = rows[place][key] * (100 if is_percent else 1)
         assert abs(float(digits) - value) <= 0.5001 * 10 ** -len(digits.partition(".")[2])
     links = [
         own.get("href") or own.get("src") for _, own in page.tags if {"href", "src"} & set(own)

@@ -133,11 +133,11 @@ def test_check_and_the_page_set_out_each_step(outputs, words):
 @pytest.mark.parametrize(
     "words",
     [
-        "Phase 2 of the sampling selected 144 of 180 records, over all waves.",
+        "Phase 2 of the sampling selected 144 of 180 rows, over all waves.",
         "reweighted expansion estimator (Kim, Navarro and Fuller 2006)",
         "Kim, J. K., Navarro, A. and Fuller, W. A. (2006).",
         "with totals of vat, under a model variance proportional to vat",
-        "in the records where cell > 0",
+        "in the rows where cell > 0",
         "Deville, J.-C. and Särndal, C.-E. (1992).",
         "early as the observed value of sales for the same firm, 2 waves before",
         "typical as the median of costs by cell",

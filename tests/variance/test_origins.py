@@ -97,7 +97,8 @@ def test_they_follow_the_released_columns_and_stand_in_the_reports(tmp_path):
         "Method: rescaled. Estimator: adjusted.",
         "Method: rescaled. Estimator: donor-weights.",
     ]
-    assert re.findall(r'origin">(.*?)<', page) == lines
+    linked = re.findall(r'origin">(.*?) <a href="#columns"', page)
+    assert [re.sub("<.*?>", "", line) for line in linked] == lines
     assert "the Rao–Shao adjustment" in page
     book = CalamineWorkbook.from_path(tmp_path / "r.xlsx")
     listing, cross_table, _ = (book.get_sheet_by_name(n).to_python() for n in book.sheet_names)

@@ -215,5 +215,5 @@ def test_the_keys_show_in_check_and_in_the_methods_paragraph(tmp_path):
     )
     assert first["after"] == pytest.approx(first["target"])
     assert call("estimate", data, "-d", own, "--report", tmp_path / "r.html").status == 0
-    words = "model variance proportional to vat, in the records where cell &gt; 0"
+    words = "model variance proportional to vat, in the rows where cell &gt; 0"
     assert words in (tmp_path / "r.html").read_text()

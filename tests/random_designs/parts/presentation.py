@@ -14,6 +14,9 @@ def draw(draft, dice):
         keys["join"] = [_join(dice)]
     if keys:
         draft.design["input"] = keys
+    for request in draft.design.get("estimates", ()):
+        if dice.chance(0.2):
+            request["title"] = dice.pick("=1+1", "Pay & <b>hours</b>: [a/b]", "Größe", 2024)
 
 
 def _publish(dice):
