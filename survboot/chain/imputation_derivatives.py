@@ -90,7 +90,7 @@ def _refuse_moving_choices(imputed: ImputedVariable, moving: frozenset[str]) -> 
     for key, name in deciding:
         if name in moving:
             raise NoDerivative(
-                f"{key}: `{name}` differs between replicates, so a row can jump from one group to "
+                f"{key}: `{name}` differs between replicates, so a row can jump from one level to "
                 "another"
             )
 

@@ -25,15 +25,15 @@ def read_observed(name: str, given: Imputation, key: str, data: FullSample) -> V
     remedy = f", or impute text by {text_method_like(given.method)}"
     is_scaled = any(rule.scale_by for rule in given.rules)
     if is_scaled:
-        remedy = ", or impute it in an entry without `scale_by`, which multiplies every variable"
+        remedy = ", or impute it on its own without `scale_by`, which multiplies every variable"
     variable = read_variable(data.columns, name, key, as_levels, data.completed, remedy)
     if variable.coded is not None:
         return _with_further_levels(variable, given, sources, key, data)
     variable = replace(variable, spelling=_spelling(name, sources, key, data) or None)
     if is_scaled and variable.boolean:
         raise SurvbootError(
-            f"{key}: `{name}` is true or false, which `scale_by` cannot multiply. Impute it in an "
-            "entry without `scale_by`."
+            f"{key}: `{name}` is true or false, which `scale_by` cannot multiply. Impute it on its "
+            "own, without `scale_by`."
         )
     return variable
 

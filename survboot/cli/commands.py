@@ -111,25 +111,25 @@ def _output_option(help_text: str) -> object:
 
 _add_command(
     "estimate",
-    summary="Estimates with standard errors.",
+    summary="Give the estimates with their standard errors.",
     example="schools.csv --design schools.yaml --report schools.html",
     options=["data", "design", "output", "format", "report", "save_replicates", *_RUN_OPTIONS],
 )
 _add_command(
     "weights",
-    summary="The completed rows with replicate weights.",
+    summary="Write the completed sample with its replicate weights.",
     example="schools.csv --design schools.yaml -o weights.csv --setup r",
     options=["data", "design", "output", "format", "keep", "carry", "setup", *_RUN_OPTIONS],
 )
 _add_command(
     "impute",
-    summary="The completed file, with a flag for each imputed value.",
+    summary="Write the completed sample, and mark each imputed value.",
     example="schools.csv --design schools.yaml -o completed.parquet",
     options=["data", "design", "output", "format", "keep", *_RUN_OPTIONS],
 )
 _add_command(
     "compare",
-    summary="The estimates under each variant, pooling or method.",
+    summary="Compare the SEs under each variant, pooling or method.",
     example="nhanes.csv --design nhanes.yaml",
     options=[
         "data",
@@ -144,7 +144,7 @@ _add_command(
 )
 _add_command(
     "explain",
-    summary="Each variance by source, stage, stratum and unit.",
+    summary="Split each variance by source, stage, stratum and unit.",
     example="schools.csv --design schools.yaml --report parts.html",
     options=[
         "data",
@@ -164,7 +164,7 @@ _add_command(
 )
 _add_command(
     "check",
-    summary="All problems at once, or the design as it was understood.",
+    summary="List all problems, or show how the design was understood.",
     example="schools.csv --design schools.yaml",
     options=[
         "data",
@@ -178,19 +178,21 @@ _add_command(
         *_MESSAGE_OPTIONS,
     ],
     redeclared={
-        "format": Annotated[Format | None, option("--format", help="table (the default) or json.")]
+        "format": Annotated[
+            Format | None, option("--format", help="Print a table (the default) or json.")
+        ]
     },
 )
 _add_command(
     "init",
-    summary="A commented design file to start from.",
+    summary="Write a commented design file to start from.",
     example="nhanes.csv -o design.yaml",
     options=["data", "output", "encoding", "separator", "sheet", "quiet", "debug"],
-    redeclared={"output": _output_option("A new file.")},
+    redeclared={"output": _output_option("Write the design to this file, which must be new.")},
 )
 _add_command(
     "simulate",
-    summary="A Monte Carlo study of variance estimators. An interrupted study resumes.",
+    summary="Run a Monte Carlo study of the SEs. An interrupted study resumes.",
     example="studies/bruch-1.yaml --runs 100 --truth-runs 2000",
     options=[
         "study",
@@ -204,11 +206,16 @@ _add_command(
         "scheduler",
         *_MESSAGE_OPTIONS,
     ],
+    redeclared={
+        "report": Annotated[
+            Path | None, option("--report", metavar="FILE", help="Also write a report, as HTML.")
+        ]
+    },
 )
 _add_command(
     "schema",
-    summary="The JSON Schema of the design file, for editors.",
+    summary="Write the JSON Schema of the design file, for editors.",
     example="-o design.schema.json",
     options=["of_study", "output", "debug"],
-    redeclared={"output": _output_option("A .json file.")},
+    redeclared={"output": _output_option("Write the schema to this .json file.")},
 )

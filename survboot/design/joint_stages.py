@@ -223,7 +223,7 @@ def _refuse_single_lines(depth: int, sizes: Array, take_all: Array) -> None:
     singleton = (sizes == 1) & ~take_all
     if singleton.any():
         raise SurvbootError(
-            f"stages[{depth + 1}]: {counted(singleton.sum(), 'group has', 'groups have')} one "
-            "unit at a time, which gives no variance. Merge strata in the data: under `waves`, "
+            f"stages[{depth + 1}]: {counted(singleton.sum(), 'sampling group')} with only one "
+            "unit at a time can give no variance. Merge strata in the data: under `waves`, "
             "`singletons: collapse` does not serve."
         )

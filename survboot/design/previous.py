@@ -25,7 +25,7 @@ def earlier_rows(name: str, given: Aggregate, stages: Sequence[Stage], columns: 
     if not columns.wave:
         raise SurvbootError(
             f"{key}: `previous` needs `waves`. Add it; or, in a study, which has no waves, remove "
-            "the entry."
+            "this derived variable."
         )
     rows = np.arange(columns.size)
     wave, waves = columns.classes([columns.wave], "waves.column", rows, "Fill it in.")

@@ -17,7 +17,7 @@ _FALLBACK_MESSAGES = {
     "for each coefficient, so the class took the `reweighted` fit. Use `variant: reweighted`, or "
     "fewer classes",
     "singular_refit": "fits (replicates × classes), the class had too few respondents to be fitted "
-    "again, and kept its full-sample fit. Classes this thin tend to make the variance too large. "
+    "again, and kept its full-sample fit. Such small classes tend to make the variance too large. "
     "Set `variance.rho: 0.3` or `min_respondents`, or use fewer classes",
     "failed_replicates": "replicates, imputed values make gaps that no rule fills, so those rows "
     "or replicates are left out. Add a `fallback` rule that needs no predictor",

@@ -182,7 +182,7 @@ class SubjectReader:
         if method == "scale_by":
             raise SurvbootError(
                 f"{self.key}: `scale_by` gives `{self.name}` new values, which are no levels, so "
-                "it has no proportions or counts. Impute it in an entry without `scale_by`."
+                "it has no proportions or counts. Impute it on its own, without `scale_by`."
             )
         if method and len(levels) != 2:
             raise SurvbootError(

@@ -97,8 +97,8 @@ def refusals_of_prorating(order: ChainOrder) -> Iterator[str]:
             if first != key:
                 yield (
                     f"{key}.parts: `{name}` is a part under {first} too, and a second factor would "
-                    "undo the first. Keep it in one entry. In the other, take it off the total "
-                    "under `derive`, and prorate the other parts to what is left."
+                    "undo the first. Keep it in one of the two. In the other, take it off the "
+                    "total under `derive`, and prorate the other parts to what is left."
                 )
 
 
@@ -106,13 +106,13 @@ def _on_nothing_to_scale(place: PlaceOfProrating, order: ChainOrder) -> str:
     if order.design.implicates:
         return (
             f"{place.key}: it scales the values that `impute` gives, and a file with `implicates` "
-            "is imputed already. Remove the entry. To scale all parts of a row, derive each as "
-            "part * total / (the sum of the parts)."
+            "is imputed already. Remove this prorating. To scale all parts of a row, derive each "
+            "as part * total / (the sum of the parts)."
         )
     return (
         f"{place.key}.parts: only imputed values are scaled, and none of "
         f"{quoted(place.given.parts)} is under `impute`. Impute those that have gaps, or remove "
-        "the entry."
+        "this prorating."
     )
 
 

@@ -186,7 +186,7 @@ def _made_up_levels(design: Design) -> Iterator[str]:
                 if rule.scale_by:
                     yield (
                         f"{key}: `scale_by` gives `{name}` new values, which are no levels. "
-                        "Impute it in an entry without `scale_by`."
+                        "Impute it on its own, without `scale_by`."
                     )
                 elif not method_named(rule.method).copies:
                     yield (

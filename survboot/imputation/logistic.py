@@ -96,7 +96,7 @@ def answered_levels(classes: ImputationClasses) -> Array:
     if len(levels) < 2:
         remedy = (
             "Check the column, `where` and `response`. If every gap has that value, give it to "
-            "them under `derive`, with `COALESCE`, and remove this entry."
+            "them under `derive`, with `COALESCE`, and remove it from `impute`."
         )
     elif classes.observed.coded is None:
         remedy = "Use `pmm` for amounts or ordered codes, or merge levels under `derive`."

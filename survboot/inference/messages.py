@@ -15,12 +15,12 @@ MESSAGES = {
     "Clopper and Pearson's, on the effective sample size",
     "failed_replicates": "Some replicates failed and are left out; where over half did, there is "
     "no SE. Larger domains or classes would keep them",
-    "response_variance_omitted": "The variance of who responds would add over 5% here, and is left "
-    "out. Set `variance.response_variance: independent`, or `clustered` where whole PSUs tend to "
-    "answer alike",
+    "response_variance_omitted": "The variance of who responds (the second component) would add "
+    "over 5% here, and is left out. Set `variance.response_variance: independent`, or `clustered` "
+    "where whole PSUs tend to answer alike",
     "response_variance_undefined": "Sampling fractions exceed 5%, and the variance of who responds "
-    "is not defined here, so the SE may be too small. For single imputation, "
-    "`variance.response_variance: independent` finds it by simulation where it can",
+    "(the second component) is not defined here, so the SE may be too small. For single "
+    "imputation, `variance.response_variance: independent` finds it by simulation where it can",
     "imputation_noise": "Over 10% of the variance is imputation noise, and with few imputations "
     "it is mostly noise. Raise `imputations` (for a jackknife, well above the number of "
     "replicates), or use a bootstrap with `pooling: corrected`",
@@ -52,8 +52,8 @@ MESSAGES = {
     "are then too large, and their means biased. Use `stage` in place of `per`, or a file of the "
     "units with their own weights",
     "flat_replicates": "The SE is wrong, since the result rests on rows whose replicate weights do "
-    "not vary: they {}. Such rows add no variance, and zeros move every replicate. Get those rows' "
-    "replicate weights, or leave the rows out with `where`",
+    "not vary: they {}. Such rows add no variance, and zeros distort every replicate. Get those "
+    "rows' replicate weights, or leave the rows out with `where`",
     "skewed": "The variable is so skewed, for a domain of this size, that the interval tends to "
     "lie too near 0 and to cover less often than it says. Consider a median, or larger domains",
     "weights_not_population": "The weights add up to about the number of rows, so this is no total "

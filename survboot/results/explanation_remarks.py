@@ -9,9 +9,9 @@ from survboot.spec.weighting import Subsample
 # Why a part can be negative, by its kind.
 NEGATIVE_PARTS = {
     "source": (
-        "The part of the imputation is negative. It is the variance less that with imputed values "
-        "taken as observed, and is below 0 by chance, or where imputed values vary more than "
-        "their effect on the estimate does."
+        "The part of the imputation is negative. It is the variance less the naive one, which "
+        "takes imputed values as observed. It is below 0 by chance, or where imputed values vary "
+        "more than their effect on the estimate does."
     ),
     "stage": (
         "The part of a stage is negative. It is the difference of two variance estimates, and is "
@@ -63,8 +63,8 @@ def _on_stages(survey: LoadedSurvey) -> Iterator[str]:
             continue
         if (stage.take_all & (stage.inclusion < 1)).any():
             yield (
-                f"Stage {number} has groups of one sampled unit, which cannot show their variance. "
-                "Its part is too small, and that of the stages above too large."
+                f"Stage {number} has sampling groups with one sampled unit, which cannot show "
+                "their variance. Its part is too small, and that of the stages above too large."
             )
         if not given.counted:
             yield (
@@ -84,7 +84,7 @@ def _on_units(survey: LoadedSurvey) -> Iterator[str]:
     if sample.waves and len(sample.waves.labels) > 1:
         yield (
             "A stratum's part covers all its waves and cohorts. Units whose IDs are joined by + "
-            "succeed each other, and count as one in the variance."
+            "replace each other from wave to wave, and count as one in the variance."
         )
     if design.implicates and design.implicates.column and not design.stages[0].id:
         yield (

@@ -40,9 +40,9 @@ def check_weights_request(design: Design, carry: str | None) -> None:
     given = design.derive.get(carry)
     if isinstance(given, QuantileGroups):
         raise SurvbootError(
-            f"--carry: `{carry}` numbers groups, and only an amount can be carried. Use `survboot "
-            f"estimate`, or derive one group's amount and carry that, such as `CASE WHEN {carry} = "
-            f"1 THEN {given.of} ELSE 0 END`."
+            f"--carry: `{carry}` numbers quantile groups, and only an amount can be carried. Use "
+            "`survboot estimate`, or derive one group's amount and carry that, such as "
+            f"`CASE WHEN {carry} = 1 THEN {given.of} ELSE 0 END`."
         )
 
 

@@ -102,7 +102,7 @@ def _variant(design: Design) -> Iterator[str]:
     elif variant.stage > design.depth:
         yield f"{key} names a stage that is not resampled. Use at most `stage{design.depth}`."
     elif not_linear:
-        yield f"{key} cannot refit `{not_linear[0]}`. Use `reweighted`."
+        yield f"{key} cannot fit `{not_linear[0]}` again in a replicate. Use `reweighted`."
 
 
 def _roles_of_multiply_imputed(design: Design, order: ChainOrder) -> Iterator[str]:

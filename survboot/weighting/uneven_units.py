@@ -126,7 +126,7 @@ def _finding(
     one_row_each = f"each {words.dropped} unit of {names} has one row ({counted(refusals, 'unit')})"
     too_high = (
         f"So the {words.rate} is too high and totals are too small, and means lean towards the "
-        f"groups {words.best_groups}."
+        f"kinds of unit {words.best_groups}."
     )
     if nonresponding_size > 1 + _ROUNDING:
         if has_per and mean_rows > _MANY_ROWS and nonresponding_size > _MANY_ROWS * responding_size:

@@ -64,7 +64,7 @@ def test_a_new_method_and_statistic_need_only_their_tables(toys):
     assert column(results, "estimate") == pytest.approx(expected[0], rel=1e-9)
     assert results.replicates == pytest.approx(np.array(expected[1:]), rel=1e-9)
     assert "deterministic_imputation" in results.rows[0]["flags"]
-    with pytest.raises(survboot.SurvbootError, match="`mod2` cannot refit `toy`"):
+    with pytest.raises(survboot.SurvbootError, match="`mod2` cannot fit `toy` again"):
         survboot.estimate(DATA, design, variant="mod2")
 
 

@@ -81,7 +81,7 @@ CASES = {
         design(entry("rent", "wages")),
         design(prorate=[]),
     ],
-    "a file with `implicates` is imputed already. Remove the entry": [
+    "a file with `implicates` is imputed already. Remove this prorating": [
         with_implicates(prorate=[entry("y_pv", "rent")]),
         with_implicates(prorate=[], derive={"part": "y_pv * costs / (y_pv + rent)"}),
     ],
