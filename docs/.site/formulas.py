@@ -17,17 +17,26 @@ _FORMULA_OR_CODE = re.compile(
 # A plain word stands for each formula while Markdown is read, which would take its _ for emphasis.
 _PLACEHOLDER = re.compile(r"MATHML(\d+)END")
 _formulas = []
+# The converter sets these wrongly as the pages spell them, and rightly in another spelling.
+_RESPELLINGS = {
+    r"\{aligned\}": "{align*}",
+    r"\\mathrm\{([A-Za-z])\}": r"{\\mathrm \1}",  # It would be italic, which is another symbol.
+    r"(\\[Bb]igg?r?[)\]])(?=[_^])": r"{\1}",  # A large bracket with an exponent would be small.
+    r"(?<!\\left)\\lvert\b": r"\\left|",
+    r"(?<!\\right)\\rvert\b": r"\\right|",
+}
 
 
 def to_mathml(latex, display):
     """Return a formula as MathML, or raise an error if any of it was not understood."""
-    # The converter knows this layout only under the name that GitHub does not ask for.
-    mathml = convert(latex.replace("{aligned}", "{align*}"), display=display)
-    # It passes a command that it does not know into the text.
+    for pattern, replacement in _RESPELLINGS.items():
+        latex = re.sub(pattern, replacement, latex)
+    mathml = convert(latex, display=display)
+    # The converter passes a command that it does not know into the text.
     text = "".join(ElementTree.fromstring(mathml).itertext())
     if unknown := re.search(r"\\[A-Za-z]+|&", text):
         raise ValueError(f"{unknown[0]} is not understood")
-    return mathml
+    return mathml.replace("<mi>&#x000B1;</mi>", "<mo>±</mo>")  # An operator has space around it.
 
 
 def on_page_markdown(markdown, page, **_):
