@@ -40,8 +40,10 @@ derive:
   decile: {groups: 10, of: equivalised}
 publish: {rule: statcan}
 estimates:
-  - {statistic: poverty-rate, of: equivalised, by: [sex, region], margins: true}
-  - {statistic: proportion, of: income_class, by: age_group, margins: true}
+  - {statistic: poverty-rate, of: equivalised, by: [sex, region], margins: true,
+     title: Persons at risk of poverty}
+  - {statistic: proportion, of: income_class, by: age_group, margins: true,
+     title: Income classes in each age group}
   - {statistic: mean, of: equivalised, by: decile}
   - {statistic: median, of: equivalised}
   - {statistic: poverty-gap, of: equivalised}
