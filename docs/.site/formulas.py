@@ -29,6 +29,9 @@ _RESPELLINGS = {
 
 def to_mathml(latex, display):
     """Return a formula as MathML, or raise an error if any of it was not understood."""
+    braces = re.sub(r"\\.", "", latex)
+    if braces.count("{") != braces.count("}"):
+        raise ValueError("its braces do not pair up")
     for pattern, replacement in _RESPELLINGS.items():
         latex = re.sub(pattern, replacement, latex)
     mathml = convert(latex, display=display)
