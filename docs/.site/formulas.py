@@ -1,10 +1,12 @@
-"""Turn the pages' LaTeX into MathML, which browsers show without a script or a web font."""
+"""Turn the pages' LaTeX into MathML, which browsers show without a script."""
 
 import re
+from importlib.metadata import distribution
 from xml.etree import ElementTree
 
 from latex2mathml.converter import convert
 from mkdocs.exceptions import PluginError
+from mkdocs.structure.files import File
 
 # Code is matched too, so that a dollar sign within it starts no formula.
 _FORMULA_OR_CODE = re.compile(
@@ -40,6 +42,13 @@ def to_mathml(latex, display):
     if unknown := re.search(r"\\[A-Za-z]+|&", text):
         raise ValueError(f"{unknown[0]} is not understood")
     return mathml.replace("<mi>&#x000B1;</mi>", "<mo>±</mo>")  # An operator has space around it.
+
+
+def on_files(files, config):
+    """Add a font for mathematics. Without one, a root would seem to cover only a numerator."""
+    font = distribution("ziamath").locate_file("ziamath/fonts/STIXTwoMath-Regular.ttf")
+    files.append(File.generated(config, f"assets/{font.name}", abs_src_path=str(font)))
+    return files
 
 
 def on_page_markdown(markdown, page, **_):
