@@ -60,7 +60,8 @@ MESSAGES = {
     "of the population. Use weights that add up to the population, or a mean",
     "change_at_large_fractions": "Units enter or leave at sampling fractions over 10%, where the "
     "variance of a change tends to be too small: by 7% at a fraction of 0.1, and by 23% at 0.3. "
-    "For a cautious SE, give `weight`, and leave the counts out of `stages`",
+    "Take it as a lower bound. For a cautious SE, give `weight`, and leave the counts out of "
+    "`stages`; with take-all strata, that one is far too large",
     "small_sample": "Fewer rows than `publish.min_n`; for a count, fewer at its own level",
     "high_cv": "The coefficient of variation is above `publish.max_cv`, or not defined",
 }

@@ -74,7 +74,8 @@ def overview(design: _Description) -> list[str]:
     paragraphs += sentences_on_frames(design)
     paragraphs += [_on_sample(design), _on_replication(design)]
     if design["implicates"]:
-        paragraphs.append(f"These are the rows of one of {design['implicates']:,} implicates.")
+        count = design["implicates"]
+        paragraphs.append(f"All {count:,} implicates are used. The counts here are those of one.")
     return paragraphs
 
 
