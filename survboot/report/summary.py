@@ -297,6 +297,10 @@ def _classes_section(imputation: _Description) -> Section:
     for counts in imputation["smallest_classes"][:_MOST_CLASSES]:
         rows.append([counts["class"], f"{counts['respondents']:,}", f"{counts['imputed']:,}"])
     title = f"Classes with gaps in {imputation['variable']}, smallest first"
+    if len(imputation["rules"]) > 1:
+        title += ", under its first rule"
+    if imputation["per"]:
+        title += f", counting each {' and '.join(imputation['per'])} once"
     return Section(title, ["class", "respondents", "imputed"], rows)
 
 
