@@ -126,6 +126,7 @@ def test_pairs_taken_a_few_at_a_time_give_the_same(monkeypatch):
     data, design = EXAMPLES / "business.csv", example("business")
     at_once = second(data, design)
     monkeypatch.setattr(chain_errors, "_PAIRS_AT_ONCE", 1000)
+    monkeypatch.setattr(chain_errors, "_PAIRS_LISTED_AT_ONCE", 300)
     assert second(data, design) == pytest.approx(at_once, rel=1e-10)
 
 

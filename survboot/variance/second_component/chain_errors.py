@@ -35,6 +35,7 @@ from survboot.variance.second_component.sparse_residuals import rests_on
 
 _LEAST_UNITS = 10  # For a correlation.
 _PAIRS_AT_ONCE = 2_000_000  # M is formed for so many units at a time that it holds about this many.
+_PAIRS_LISTED_AT_ONCE = 250_000  # A pair in a list takes ten times the memory that it takes in M.
 _ROUNDING = 1e-13  # A sum below this share of the size of its terms is nothing but rounding.
 
 
@@ -132,14 +133,25 @@ class ChainErrors:
             self._last_middle = (root_inclusion, middle)
 
     def _middles(self, root_inclusion: Array) -> Iterator[Sparse]:
-        """Yield matrices that add up to M. A unit's Π in two waves counts as the geometric mean."""
-        group = self._units.group
-        scaled = self._spread * root_inclusion
-        for first, second in self._units.pairs(_PAIRS_AT_ONCE):
-            r = self._correlations[group.take(first), group.take(second)]
-            yield self._matrix(r * scaled.take(first) * scaled.take(second), first, second)
+        """Yield a few large matrices that add up to M."""
+        middle = None
+        for piece in self._pieces(root_inclusion):
+            if middle is not None and middle.nnz >= _PAIRS_AT_ONCE:
+                yield middle
+                middle = None
+            middle = piece if middle is None else middle + piece
+        if middle is not None:
+            yield middle
         if self._of_parts:
             yield self._change_for_parts(root_inclusion)
+
+    def _pieces(self, root_inclusion: Array) -> Iterator[Sparse]:
+        """Yield M for a few units at a time. Π in two waves counts as the geometric mean."""
+        group = self._units.group
+        scaled = self._spread * root_inclusion
+        for first, second in self._units.pairs(_PAIRS_LISTED_AT_ONCE):
+            r = self._correlations[group.take(first), group.take(second)]
+            yield self._matrix(r * scaled.take(first) * scaled.take(second), first, second)
 
     def _change_for_parts(self, root_inclusion: Array) -> Sparse:
         """Return what puts the local covariances of prorated parts in the place of σ̂ σ̂ r."""
