@@ -11,6 +11,7 @@ from survboot.arrays.cell_sums import SharedSums
 from survboot.engine.blocks import run_blocks
 from survboot.engine.failures import FallbackCounts, account_for_failures
 from survboot.engine.fast.choice import evaluators_as_observed, shared_sums
+from survboot.engine.fast.donors.evaluator import sharing_own_rows
 from survboot.engine.pipeline import Pass, Pipeline
 from survboot.errors import Notes
 from survboot.estimands.tabulation import Tabulation
@@ -74,6 +75,7 @@ def run_replicates(
                 first = len(passes)
                 passes += estimator.passes()
                 pass_numbers[_identity(estimator)] = range(first, len(passes))
+    passes[0] = sharing_own_rows(passes[0], passes[1:])
 
     pipeline = Pipeline(scheme, survey.weighting, passes)
     outputs = run_blocks(pipeline, runner)

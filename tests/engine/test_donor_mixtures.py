@@ -7,6 +7,7 @@ from support import THREE_STAGES, column, plain_replicates, synthetic, weight_ma
 
 import survboot
 from survboot.engine.fast.donors import crossings, evaluator, gini, short_lists
+from survboot.engine.fast.donors.own_rows import GiniOfOwnRows
 from survboot.variance.donor_weights import FromRowsAndDonors
 
 RAKING = {"step": "calibrate", "method": "raking", "totals": {"sex": {"F": 7000, "M": 7400}}}
@@ -133,3 +134,22 @@ def test_gains_that_are_only_rounding_make_no_one_poor():
     is_left_out = np.repeat(np.isclose(np.ptp(weights, axis=2), 0), 48, axis=1)
     has_no_poor = is_left_out & np.isnan(column(result, "estimate"))
     assert has_no_poor.sum() > 100 and np.isnan(result.replicates[has_no_poor]).all()
+
+
+@pytest.mark.parametrize("weighting", [[], [NEGATIVE]])
+def test_gini_as_observed_shares_the_sums_of_the_mixtures(weighting, monkeypatch):
+    """Two breakdowns share a sort, which is needless where they take the bins."""
+    served = set()
+    call = GiniOfOwnRows.__call__
+    monkeypatch.setattr(GiniOfOwnRows, "__call__", lambda *a: served.add(a[0]) or call(*a))
+    data = synthetic().with_columns(y=(pl.col("y") - 30).round())
+    estimates = [{"statistic": "gini", "by": by, "where": "u > -1"} for by in ("psu", "sex")]
+    design = hot_deck(estimates, weighting=weighting)
+
+    monkeypatch.setattr(evaluator, "time_of_lists", lambda *_: 0)
+    from_sort = column(survboot.estimate(data, design, jobs=1), "se_naive")
+    assert not served and np.isfinite(from_sort).all()
+    monkeypatch.setattr(evaluator, "time_of_lists", lambda *_: np.inf)
+    shared = column(survboot.estimate(data, design, jobs=1), "se_naive")
+    assert len(served) == 2
+    np.testing.assert_allclose(shared, from_sort, rtol=1e-9)

@@ -150,6 +150,7 @@ class SharedSort:
     """The statistics of the ranks of one variable, computed together."""
 
     def __init__(self, members: list[Estimand]) -> None:
+        self.members = members
         self.name = members[0].name
         self.in_full_sample = members[0].completed[0]
         self.with_value = Partition.whole(np.flatnonzero(_has_value(members[0])))

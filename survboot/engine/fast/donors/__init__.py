@@ -9,6 +9,8 @@ that of its own rows, plus a *mixture* of the classes' tables of g, with the gap
     mixtures.py      Each domain's own rows and its M*, and their sums up to a cut
     crossings.py     Quantiles, from bins of the donors
     gini.py          The Gini coefficient, from bins of the donors
-    short_lists.py   Both of those without bins, where each domain has few donors
+    own_rows.py      Its sums over the own rows, which the pass as observed shares
+    among_donors.py  Its double sum over the donors of each two sources
+    short_lists.py   Quantiles and Gini without bins, where each domain has few donors
     evaluator.py     The statistics that are made from these, and when the route applies
 """

@@ -1,6 +1,6 @@
 """Shares and ranks of a hot-decked variable from its domains' mixtures, and when that applies."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 
 import numpy as np
@@ -11,11 +11,13 @@ from survboot.arrays.solve import divide
 from survboot.engine.fast.donors.crossings import CrossingSearch, time_of_search
 from survboot.engine.fast.donors.gini import BinnedGini, time_of_gini
 from survboot.engine.fast.donors.mixtures import MixedDomains, Mixtures
+from survboot.engine.fast.donors.own_rows import GiniOfOwnRows
 from survboot.engine.fast.donors.short_lists import ShortLists, time_of_lists
 from survboot.engine.fast.donors.tables import DonorTables, UnitGains
 from survboot.engine.fast.refitting import Refitting
+from survboot.engine.fast.shared_sort import FromSharedSort
 from survboot.engine.fast.window import FromWindow
-from survboot.engine.pipeline import CompletedBlock, Evaluator
+from survboot.engine.pipeline import CompletedBlock, Evaluator, Pass
 from survboot.estimands.estimand import Estimand
 from survboot.imputation.gap_sums import GapPairs
 from survboot.imputation.refit import FitKey
@@ -198,14 +200,14 @@ class _MixedGini(FromMixtures):
     """The Gini coefficient, by whichever way is quicker."""
 
     def _prepare(self) -> None:
-        self._way: BinnedGini | ShortLists
+        self.way: BinnedGini | ShortLists
         if time_of_gini(self.domains) < time_of_lists(self.domains):
-            self._way = BinnedGini(self.domains)
+            self.way = BinnedGini(self.domains)
         else:
-            self._way = ShortLists(self.domains)
+            self.way = ShortLists(self.domains)
 
     def _by_domain(self, mixtures: Mixtures, completed: CompletedBlock) -> Array:
-        return self._way.gini(mixtures)[..., None]
+        return self.way.gini(mixtures)[..., None]
 
 
 _ROUTES: dict[type, type[FromMixtures]] = {
@@ -247,6 +249,26 @@ def from_mixtures(
     domains = MixedDomains(tables, estimand.cells, pairs)
     threshold = evaluator_of(estimand.threshold) if estimand.threshold else None
     return routes[0](estimand, fit, domains, threshold)
+
+
+def sharing_own_rows(as_observed: Pass, others: Sequence[Pass]) -> Pass:
+    """Return the pass as observed, without the sorts that the other passes make needless.
+
+    Those are the sorts that serve only Gini coefficients whose mixtures sum their own rows anyway.
+    """
+    own_rows = {
+        each.estimand: each.domains.own
+        for one in others
+        for each in one.evaluators
+        if isinstance(each, _MixedGini) and isinstance(each.way, BinnedGini)
+    }
+
+    def quickest(evaluator: Evaluator) -> Evaluator:
+        if isinstance(evaluator, FromSharedSort) and own_rows.keys() >= set(evaluator.sort.members):
+            return GiniOfOwnRows(evaluator.estimand, own_rows[evaluator.estimand])
+        return evaluator
+
+    return Pass(as_observed.imputer, [quickest(each) for each in as_observed.evaluators])
 
 
 def _probabilities(estimand: Estimand) -> tuple[float, ...]:

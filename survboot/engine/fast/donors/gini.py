@@ -4,10 +4,12 @@ G + 1 is ΣΣ w w′ max(y, y′) / (W Y), where both sums run over the domain's
 
     E(a, s) = Σᵢ Σⱼ wᵢ gⱼ max(yᵢ − yⱼ, 0)
 
-be the *excess* of a set a of rows or donors over the donors j of a source s, and let Tₛ = Σ g y.
+be the *excess* of a domain a's rows over the donors j of a source s, and let Tₛ = Σ g y.
 The gains of a source add up to 0, so that the double sum of domain d is
 
-    that of its own rows  +  2 Σₛ Mₛ (W Tₛ + E(d, s))  +  Σₛ Σₜ Mₛ Mₜ E(s, t)
+    that of its own rows  +  2 Σₛ Mₛ (W Tₛ + E(d, s))  +  Σₛ Σₜ Mₛ Mₜ Q(s, t)
+
+The first term is in `own_rows.py`, and Q in `among_donors.py`.
 
 An excess is found in two parts. All donors are cut into bins by value, and each i looks up the sums
 of g and g y at the edge of a bin that is nearest to it, which is a matrix product. The few donors
@@ -15,7 +17,6 @@ between i and that edge are then put right one by one.
 """
 
 import math
-from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -23,7 +24,9 @@ import numpy as np
 from survboot.arrays import Array
 from survboot.arrays.partition import ranges, spans_of
 from survboot.arrays.solve import divide
+from survboot.engine.fast.donors.among_donors import AmongDonors, time_among_donors
 from survboot.engine.fast.donors.mixtures import MixedDomains, Mixtures
+from survboot.engine.fast.donors.own_rows import own_sums
 from survboot.engine.fast.donors.places import Places
 
 _NEIGHBOURS_AT_ONCE = 1 << 15
@@ -46,26 +49,26 @@ class _GiniLayout(NamedTuple):
 
     time: float
     bins: int
-    is_dense: tuple[bool, ...]  # Whether the product of the rows is, and whether the sources'.
+    is_dense: bool  # Whether the matrix product is.
 
 
 def _best_layout(domains: MixedDomains) -> _GiniLayout:
     """More bins make longer tables, and leave fewer neighbours to be put right."""
     donors = domains.tables.donors.cells
     donors_of_domain = domains.pairs.sums(donors.sizes[domains.source_of_pair])
-    neighbours_in_one_bin = (donors_of_domain @ domains.cells.sizes + len(donors) ** 2 / 2) / 4
+    neighbours_in_one_bin = donors_of_domain @ domains.cells.sizes / 4
     most_neighbours = _MOST_NEIGHBOURS_PER_PLACE * (len(domains.cells) + len(donors))
     least_bins = max(neighbours_in_one_bin / most_neighbours, 1)
 
     layouts = []
-    for is_dense in product([False, True], repeat=2):
+    for is_dense in (False, True):
         fixed = 0.0
         per_bin = 2.0 * _PER_TABLE_ENTRY * donors.count
-        for sets, dense in zip((domains.cells, donors), is_dense):
-            if dense:
-                per_bin += 2 * sets.count * (_PER_DENSE_ENTRY + _PER_DENSE_PRODUCT * donors.count)
-            else:
-                fixed += 2 * _PER_SPARSE_PRODUCT * len(sets) * donors.count
+        if is_dense:
+            per_domain = _PER_DENSE_ENTRY + _PER_DENSE_PRODUCT * donors.count
+            per_bin += 2 * domains.cells.count * per_domain
+        else:
+            fixed = 2 * _PER_SPARSE_PRODUCT * len(domains.cells) * donors.count
         bins = max(math.sqrt(_PER_NEIGHBOUR * neighbours_in_one_bin / per_bin), least_bins)
         time = fixed + per_bin * bins + _PER_NEIGHBOUR * neighbours_in_one_bin / bins
         layouts.append(_GiniLayout(time, math.ceil(bins), is_dense))
@@ -76,7 +79,8 @@ def time_of_gini(domains: MixedDomains) -> float:
     """Return about how many nanoseconds a replicate takes."""
     sources = domains.tables.donors.cells.count
     mixing = (_PER_DENSE_PRODUCT * domains.cells.count + _PER_PAIR_OF_SOURCES) * sources**2
-    return _PER_REPLICATE + mixing + _best_layout(domains).time
+    among_donors = time_among_donors(domains.tables.donors)
+    return _PER_REPLICATE + mixing + among_donors + _best_layout(domains).time
 
 
 class _BinnedGains(NamedTuple):
@@ -97,7 +101,7 @@ class _Neighbours(NamedTuple):
 
 
 class _Excesses:
-    """The excesses E(a, s) of some sets over the sources, for the pairs that are `wanted`.
+    """The excesses E(a, s) of some sets of rows over the sources, for the pairs that are `wanted`.
 
     *Slots* number all donors in order of value. An i stands before the donors of its own value.
     """
@@ -108,12 +112,14 @@ class _Excesses:
         """`wanted` is a mask (sets × sources), and a bin has `width` slots."""
         self._is_dense = is_dense
         self._wanted = wanted
-        self._place_of_i = sets.in_order_of_value.astype(np.intp, copy=False)
-        self._set = sets.cells.cells[self._place_of_i].astype(np.int32)
-        self._from_origin = sets.values[self._place_of_i] - origin
+        self._row_of_i = sets.cells.rows[sets.in_order_of_value].astype(np.intp, copy=False)
+        self._set: Array = sets.cells.cells[sets.in_order_of_value].astype(np.int32)
+        self._from_origin = sets.values[sets.in_order_of_value] - origin
 
         slots = len(donors.in_order_of_value)
-        slot = donors.ranks[donors.in_order_of_value].searchsorted(sets.ranks[self._place_of_i])
+        slot = donors.ranks[donors.in_order_of_value].searchsorted(
+            sets.ranks[sets.in_order_of_value]
+        )
         edge = (slot + width // 2) // width
         edges = math.ceil(slots / width) + 1
         self._starts = edge.searchsorted(np.arange(edges + 1)).astype(np.int32)
@@ -133,7 +139,9 @@ class _Excesses:
             kept = np.flatnonzero(self._wanted.take(pair))
             parts.append([each.take(kept).astype(np.int32) for each in (i, j, pair)])
         i, j, pair = (np.concatenate(each) for each in zip(*parts))
-        distance = sets.values[self._place_of_i][i] - donors.values[donors.in_order_of_value][j]
+        distance = (
+            sets.values[sets.in_order_of_value][i] - donors.values[donors.in_order_of_value][j]
+        )
         if len(i) <= _MOST_WIDE_PLACES:
             i, j, pair = (each.astype(np.intp) for each in (i, j, pair))
         return _Neighbours(i, j, pair, np.abs(distance))
@@ -141,9 +149,9 @@ class _Excesses:
     def __call__(self, weights: Array, tables: _BinnedGains) -> Array:
         """Return one replicate's excesses (sets × sources), of which only the wanted are right.
 
-        `weights` runs over the sets' places.
+        `weights` runs over all rows.
         """
-        weights = weights.take(self._place_of_i)
+        weights = weights.take(self._row_of_i)
         excess = self._of_neighbours(weights, tables.gains)
         excess += self._at_edges(weights * self._from_origin, tables.weight)
         excess -= self._at_edges(weights, tables.amount)
@@ -189,39 +197,37 @@ class BinnedGini:
         self._pairs = domains.pairs.cells * sources + domains.source_of_pair
         has_pair = np.zeros((domains.cells.count, sources), bool)
         has_pair.ravel()[self._pairs] = True
-        self._of_rows = _Excesses(domains.own, donors, has_pair, width, origin, layout.is_dense[0])
-        # E(s, t) equals E(t, s), so the pairs below the diagonal count twice.
-        self._times = np.tri(sources) + np.tri(sources, k=-1)
-        is_lower = self._times > 0
-        self._of_sources = _Excesses(donors, donors, is_lower, width, origin, layout.is_dense[1])
+        self._of_rows = _Excesses(domains.own, donors, has_pair, width, origin, layout.is_dense)
+        self._among_donors = AmongDonors(donors, self._from_origin)
 
     def gini(self, mixtures: Mixtures) -> Array:
         """Return the coefficients (replicates × domains)."""
-        by_replicate = zip(mixtures.own_weights, mixtures.tables.gains, mixtures.gap_weights)
-        return np.array([self._of_replicate(*each) for each in by_replicate])
+        own = own_sums(self.domains.own, mixtures.block)
+        by_replicate = zip(mixtures.block.weights, mixtures.tables.gains, mixtures.gap_weights)
+        parts = [self._of_replicate(*each) for each in by_replicate]
+        gained_amount, excess, among_donors = np.stack(parts, axis=1)
+        between = own.weight * gained_amount + excess
+        double_sum = own.double_sum + 2 * between + among_donors
+        return divide(double_sum, own.weight * (own.amount + gained_amount)) - 1
 
-    def _of_replicate(self, weights: Array, gains: Array, weights_of_pairs: Array) -> Array:
-        own = self.domains.own
-        tables = self._binned(gains)
-        gap_weights = np.zeros((own.cells.count, len(self._times)))
-        gap_weights.ravel()[self._pairs] = weights_of_pairs
-        total_weight = own.cells.sums(weights)
-        amounts = weights * own.values
-        gained_amount = gap_weights @ tables.amount[-1]
-
-        among_rows = own.cells.dot(amounts, 2 * own.running_sums(weights) - weights)
-        excess = np.vecdot(gap_weights, self._of_rows(weights, tables))
-        between = total_weight * gained_amount + excess
-        of_sources = self._times * self._of_sources(gains, tables)
-        among_donors = np.vecdot(gap_weights @ of_sources, gap_weights)
-
-        double_sum = among_rows + 2 * between + among_donors
-        return divide(double_sum, total_weight * (own.cells.sums(amounts) + gained_amount)) - 1
-
-    def _binned(self, gains: Array) -> _BinnedGains:
+    def _of_replicate(
+        self, weights: Array, gains: Array, weights_of_pairs: Array
+    ) -> tuple[Array, Array, Array]:
+        """Return each domain's Σ M T, Σ M E and ΣΣ M M Q. `weights` runs over all rows."""
         donors = self.domains.tables.donors
-        return _BinnedGains(
+        running_gains = donors.running_sums(gains)
+        of_sources = self._among_donors(gains, running_gains)
+        tables = _BinnedGains(
             gains=gains.take(donors.in_order_of_value),
-            weight=donors.running_sums(gains).take(self._before_edges),
+            weight=running_gains.take(self._before_edges),
             amount=donors.running_sums(gains * self._from_origin).take(self._before_edges),
+        )
+        excesses = self._of_rows(weights, tables)
+
+        gap_weights = np.zeros(excesses.shape)
+        gap_weights.ravel()[self._pairs] = weights_of_pairs
+        return (
+            gap_weights @ tables.amount[-1],
+            np.vecdot(gap_weights, excesses),
+            np.vecdot(gap_weights @ of_sources, gap_weights),
         )

@@ -89,12 +89,12 @@ class Mixtures:
         self.domains = domains
         self.tables = tables
         self.gap_weights = domains.gap_weights(block, refit)
-        self._block = block
+        self.block = block
 
     @cached
     def own_weights(self) -> Array:
         """The weights of the domains' own rows (replicates × places)."""
-        return self.domains.own.pick(self._block.weights)
+        return self.domains.own.pick(self.block.weights)
 
     @cached
     def running_weight(self) -> Array:
