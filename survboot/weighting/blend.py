@@ -1,6 +1,6 @@
 """The blending of a convenience sample with a probability sample.
 
-The source is the study in "the note on resampling", which docs/methods/ lists.
+The source is the study in "the note on resampling", which docs/methods/references.md lists.
 """
 
 from collections.abc import Mapping

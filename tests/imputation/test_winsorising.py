@@ -40,7 +40,7 @@ def design(entry=(), **keys):
 
 
 def replayed(y, x, classes, l_value, full_weights, weights):
-    """Winsorise row by row, as docs/methods/ says."""
+    """Winsorise row by row, as docs/methods/production-steps.md says."""
     treated = y.copy()
     for row in np.flatnonzero((full_weights > 1) & ~np.isnan(y)):
         own = (classes == classes[row]) & ~np.isnan(y) & ~np.isnan(x)
