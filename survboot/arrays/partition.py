@@ -77,6 +77,12 @@ class Partition:
     def _in_row_order(self) -> bool:
         return bool((self.rows == np.arange(len(self.rows))).all())
 
+    def cell_of_row(self, size: int) -> Array:
+        """Return the cell of each of `size` rows, or `count` for none. No cells may overlap."""
+        cell_of_row = np.full(size, self.count)
+        cell_of_row[self.rows] = self.cells
+        return cell_of_row
+
     def spread(self, by_cell: Array) -> Array:
         """Give each entry its cell's value: (…, cells) gives what broadcasts to (…, entries)."""
         if self.count == 1:

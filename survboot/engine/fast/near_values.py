@@ -57,8 +57,7 @@ class FromNearValues:
         self.cells = estimand.cells
         values = estimand.completed[0]
         weights = estimand.design_weights
-        cell_of_row = np.full(len(values), self.cells.count)
-        cell_of_row[self.cells.rows] = self.cells.cells
+        cell_of_row = self.cells.cell_of_row(len(values))
         self.units = units if units and units.is_constant(cell_of_row) else None
         self.reads = of_units(estimand.name) if self.units else estimand.name
         if self.units:

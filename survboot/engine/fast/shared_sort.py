@@ -169,8 +169,7 @@ class SharedSort:
 
     def _breakdown(self, estimand: Estimand, known: dict[bytes, _Breakdown]) -> _Breakdown:
         cells = estimand.cells
-        cell_of_row = np.full(self.in_full_sample.shape[-1], cells.count, np.int32)
-        cell_of_row[cells.rows] = cells.cells
+        cell_of_row = cells.cell_of_row(self.in_full_sample.shape[-1]).astype(np.int32)
         cell_of_row = self.with_value.pick(cell_of_row)
         key = cell_of_row.tobytes() + str(cells.count).encode()
         if key not in known:
